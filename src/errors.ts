@@ -1,0 +1,48 @@
+export const ERROR_CODES = [
+  'invalid_request',
+  'unauthorized',
+  'not_found',
+  'too_large',
+  'too_long',
+  'unsupported',
+  'inference_failed',
+  'overloaded',
+  'not_ready',
+] as const;
+
+export type ErrorCode = (typeof ERROR_CODES)[number];
+
+/** A failure that the user can act on: its message names the cause and the remedy. */
+export class TcrmError extends Error {
+  override readonly name = 'TcrmError';
+  readonly code: ErrorCode;
+
+  constructor(message: string, code: ErrorCode = 'invalid_request') {
+    super(message);
+    this.code = code;
+  }
+}
+
+export function messageOf(error: unknown): string {
+  return error instanceof Error ? error.message : String(error);
+}
+
+/** The same failure, saying where it happened. Anything else is a bug, and passes unchanged. */
+export function locate(error: unknown, place: string): unknown {
+  if (!place || !(error instanceof TcrmError)) return error;
+  return new TcrmError(`${place}: ${error.message}`, error.code);
+}
+
+export function at<T>(place: string, action: () => T): T {
+  try {
+    return action();
+  } catch (error) {
+    throw locate(error, place);
+  }
+}
+
+/** A user's value, short and escaped, for a message. */
+export function quote(value: unknown): string {
+  const text = JSON.stringify(value) ?? String(value);
+  return text.length > 80 ? `${text.slice(0, 77).toWellFormed()}...` : text;
+}

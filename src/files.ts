@@ -1,0 +1,105 @@
+import { createHash, randomBytes } from 'node:crypto';
+import {
+  createReadStream,
+  existsSync,
+  readdirSync,
+  readFileSync,
+  type Stats,
+  statSync,
+} from 'node:fs';
+import { mkdir, open, rename, rm, writeFile } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
+import { z } from 'zod';
+import { at, messageOf, TcrmError } from './errors.js';
+import { validate } from './validate.js';
+
+export const jsonObject = z.record(z.string(), z.unknown());
+export type JsonObject = z.output<typeof jsonObject>;
+
+export const isFile = (path: string): boolean => statOf(path)?.isFile() ?? false;
+export const isFolder = (path: string): boolean => statOf(path)?.isDirectory() ?? false;
+
+/** Leaves out what a file system, a desktop or an interrupted write puts in an empty folder. */
+export const visibleEntries = (folder: string): string[] =>
+  readdirSync(folder).filter((name) => !/^(lost\+found|\.DS_Store|\.partial-.*)$/.test(name));
+
+/** Whether writing a folder at `path` would lose nothing. */
+export const isVacant = (path: string): boolean =>
+  isFolder(path) ? visibleEntries(path).length === 0 : !statOf(path);
+
+const statOf = (path: string): Stats | undefined => (existsSync(path) ? statSync(path) : undefined);
+
+const utf8 = new TextDecoder('utf-8', { fatal: true });
+
+/** Drops a byte-order mark. Bytes in another encoding are refused, not replaced. */
+export function decodeUtf8(bytes: Uint8Array): string {
+  try {
+    return utf8.decode(bytes);
+  } catch {
+    throw new TcrmError('not UTF-8 text; write it in UTF-8, uncompressed');
+  }
+}
+
+export function readText(path: string): string {
+  if (!isFile(path)) throw new TcrmError(`${path} is missing`);
+  return at(path, () => decodeUtf8(readFileSync(path)));
+}
+
+export function parseJson(text: string): unknown {
+  try {
+    return JSON.parse(text);
+  } catch (error) {
+    throw new TcrmError(`not valid JSON (${messageOf(error)})`);
+  }
+}
+
+export function readJson<Schema extends z.ZodType>(path: string, schema: Schema): z.output<Schema> {
+  const text = readText(path);
+  return at(path, () => validate(schema, parseJson(text)));
+}
+
+export const formatJson = (value: unknown): string => `${JSON.stringify(value, null, 2)}\n`;
+
+/** Builds a file or folder under another name, so that `path` is never seen half written. */
+export async function buildAtomically(
+  path: string,
+  build: (draft: string) => Promise<void>,
+): Promise<void> {
+  const draft = join(dirname(path), `.partial-${randomBytes(6).toString('hex')}`);
+  await mkdir(dirname(path), { recursive: true });
+  try {
+    await build(draft);
+    await rename(draft, path);
+  } finally {
+    await rm(draft, { recursive: true, force: true });
+  }
+}
+
+export function writeAtomically(
+  path: string,
+  data: Parameters<typeof writeFile>[1],
+): Promise<void> {
+  return buildAtomically(path, async (draft) => {
+    const file = await open(draft, 'w');
+    try {
+      await writeFile(file, data);
+      await file.sync();
+    } finally {
+      await file.close();
+    }
+  });
+}
+
+export function bytesOf({ buffer, byteOffset, byteLength }: ArrayBufferView): Uint8Array {
+  return new Uint8Array(buffer, byteOffset, byteLength);
+}
+
+export function sha256(data: string | NodeJS.ArrayBufferView): string {
+  return createHash('sha256').update(data).digest('hex');
+}
+
+export async function sha256OfFile(path: string): Promise<string> {
+  const hash = createHash('sha256');
+  for await (const chunk of createReadStream(path, { highWaterMark: 1 << 22 })) hash.update(chunk);
+  return hash.digest('hex');
+}

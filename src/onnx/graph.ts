@@ -1,0 +1,103 @@
+/** A graph is an expression: each value points to what produced it, and nothing else owns it. */
+
+export type ElementType = 'float32' | 'float16' | 'int32' | 'int64';
+
+/** A string names a size that is known only when the graph runs. */
+export type Shape = readonly (number | string)[];
+
+export interface TensorType {
+  readonly type: ElementType;
+  readonly shape: Shape;
+}
+
+export interface Input extends TensorType {
+  readonly kind: 'input';
+  readonly name: string;
+}
+
+export interface Constant extends TensorType {
+  readonly kind: 'constant';
+  readonly shape: readonly number[];
+  readonly values: readonly number[];
+}
+
+/** An initializer whose bytes live in the external data file. */
+export interface Stored extends TensorType {
+  readonly kind: 'stored';
+  readonly name: string;
+  readonly shape: readonly number[];
+}
+
+interface Result extends TensorType {
+  readonly kind: 'result';
+  readonly node: Node;
+}
+
+export type Value = Input | Constant | Stored | Result;
+
+/** A bare number is an integer attribute. */
+export type Attribute = number | string | readonly number[] | { readonly float: number };
+
+export interface Node {
+  /** Creation order, which is a topological order. */
+  readonly id: number;
+  /** `Name`, or `domain:Name` outside the default domain. */
+  readonly op: string;
+  readonly inputs: readonly (Value | undefined)[];
+  readonly attributes: Readonly<Record<string, Attribute>>;
+  readonly outputs: Value[];
+}
+
+export function input(name: string, type: ElementType, shape: Shape): Input {
+  return { kind: 'input', name, type, shape };
+}
+
+export function stored(name: string, type: ElementType, shape: readonly number[]): Stored {
+  return { kind: 'stored', name, type, shape };
+}
+
+export function constant(
+  values: number | readonly number[],
+  type: Exclude<ElementType, 'float16'> = 'float32',
+): Constant {
+  return typeof values === 'number'
+    ? { kind: 'constant', type, shape: [], values: [values] }
+    : { kind: 'constant', type, shape: [values.length], values };
+}
+
+let nodesCreated = 0;
+
+export function applyMany(
+  op: string,
+  inputs: Node['inputs'],
+  outputs: readonly TensorType[],
+  attributes: Node['attributes'] = {},
+): Value[] {
+  const node: Node = { id: nodesCreated++, op, inputs, attributes, outputs: [] };
+  for (const { type, shape } of outputs) node.outputs.push({ kind: 'result', node, type, shape });
+  return node.outputs;
+}
+
+export function apply(
+  op: string,
+  inputs: Node['inputs'],
+  output: TensorType,
+  attributes: Node['attributes'] = {},
+): Value {
+  return applyMany(op, inputs, [output], attributes)[0]!;
+}
+
+/** The nodes that `outputs` depend on, each after its inputs. */
+export function nodesOf(outputs: readonly Value[]): Node[] {
+  const nodes = new Set<Node>();
+  const visit = (value: Value | undefined): void => {
+    if (value?.kind === 'result') nodes.add(value.node);
+  };
+  outputs.forEach(visit);
+  for (const node of nodes) node.inputs.forEach(visit);
+  return [...nodes].sort((a, b) => a.id - b.id);
+}
+
+export function elementCount(shape: readonly number[]): number {
+  return shape.reduce((product, size) => product * size, 1);
+}

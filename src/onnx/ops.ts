@@ -1,0 +1,180 @@
+/** The operators that we use, each with the shape of its result. */
+import {
+  apply,
+  applyMany,
+  constant,
+  type ElementType,
+  type Node,
+  type Shape,
+  type Value,
+} from './graph.js';
+
+type Operand = Value | number;
+
+/** `TensorProto.DataType`. */
+export const TYPE_CODES: Record<ElementType, number> = {
+  float32: 1,
+  int32: 6,
+  int64: 7,
+  float16: 10,
+};
+
+const integers = (values: readonly number[]): Value => constant(values, 'int64');
+
+function broadcast(a: Shape, b: Shape): Shape {
+  const rank = Math.max(a.length, b.length);
+  return Array.from({ length: rank }, (_, axis) => {
+    const [left = 1, right = 1] = [a.at(axis - rank), b.at(axis - rank)];
+    if (left !== right && left !== 1 && right !== 1) {
+      throw new Error(`shapes [${a}] and [${b}] do not broadcast`);
+    }
+    return left === 1 ? right : left;
+  });
+}
+
+const binary =
+  (op: string) =>
+  (left: Operand, right: Operand): Value => {
+    const a = typeof left === 'number' ? constant(left) : left;
+    const b = typeof right === 'number' ? constant(right) : right;
+    return apply(op, [a, b], { type: a.type, shape: broadcast(a.shape, b.shape) });
+  };
+
+const unary =
+  (op: string, attributes: Node['attributes'] = {}) =>
+  (x: Value): Value =>
+    apply(op, [x], x, attributes);
+
+export const add = binary('Add');
+export const sub = binary('Sub');
+export const mul = binary('Mul');
+export const div = binary('Div');
+export const min = binary('Min');
+
+export const neg = unary('Neg');
+export const sqrt = unary('Sqrt');
+export const exp = unary('Exp');
+export const erf = unary('Erf');
+export const sin = unary('Sin');
+export const cos = unary('Cos');
+export const tanh = unary('Tanh');
+export const sigmoid = unary('Sigmoid');
+export const softplus = unary('Softplus');
+export const softmax = unary('Softmax', { axis: -1 });
+export const silu = unary('com.microsoft:QuickGelu', { alpha: { float: 1 } });
+export const gelu = unary('com.microsoft:Gelu');
+export const geluTanh = unary('com.microsoft:FastGelu');
+
+/** The same value, through which no gradient flows. */
+export const stopGradient = unary('Identity');
+
+export const square = (x: Value): Value => mul(x, x);
+
+export function cast(x: Value, type: ElementType): Value {
+  if (x.type === type) return x;
+  return apply('Cast', [x], { type, shape: x.shape }, { to: TYPE_CODES[type] });
+}
+
+/** Sums over `axes`, which stay with size 1, or over everything to a scalar. */
+export function sum(x: Value, axes?: readonly number[]): Value {
+  if (!axes) return apply('ReduceSum', [x], { type: x.type, shape: [] }, { keepdims: 0 });
+  const summed = axes.map((axis) => (axis + x.shape.length) % x.shape.length);
+  const shape = x.shape.map((size, axis) => (summed.includes(axis) ? 1 : size));
+  return apply('ReduceSum', [x, integers(summed)], { type: x.type, shape });
+}
+
+export function shapeOf(x: Value, start = 0, end = x.shape.length): Value {
+  return apply('Shape', [x], { type: 'int64', shape: [end - start] }, { start, end });
+}
+
+/** A named size is copied when it stays on its axis. One other may be inferred. */
+export function reshape(x: Value, shape: Shape): Value {
+  const target = shape.map((size, axis) => {
+    if (typeof size === 'number') return size;
+    return size === x.shape[axis] ? 0 : -1;
+  });
+  return apply('Reshape', [x, integers(target)], { type: x.type, shape });
+}
+
+export function reshapeLike(x: Value, like: Value): Value {
+  return apply('Reshape', [x, shapeOf(like)], { type: x.type, shape: like.shape });
+}
+
+export function expandLike(x: Value, like: Value): Value {
+  return expand(x, shapeOf(like), like.shape);
+}
+
+export function zerosLike(x: Value): Value {
+  return apply('ConstantOfShape', [shapeOf(x)], { type: 'float32', shape: x.shape });
+}
+
+/** The part of a square matrix above its diagonal, with zeros elsewhere. */
+export function aboveDiagonal(x: Value): Value {
+  return apply('Trilu', [x, constant(1, 'int64')], x, { upper: 1 });
+}
+
+export function expand(x: Value, sizes: Value, shape: Shape): Value {
+  return apply('Expand', [x, sizes], { type: x.type, shape });
+}
+
+export function transpose(x: Value, perm: readonly number[]): Value {
+  const shape = perm.map((axis) => x.shape[axis]!);
+  return apply('Transpose', [x], { type: x.type, shape }, { perm });
+}
+
+/** Equal parts along the last axis. */
+export function split(x: Value, parts: number): Value[] {
+  const shape = x.shape.with(-1, Number(x.shape.at(-1)) / parts);
+  return applyMany('Split', [x], Array(parts).fill({ type: x.type, shape }), { axis: -1 });
+}
+
+/** Joins along the last axis. */
+export function concat(parts: readonly Value[]): Value {
+  const { type, shape } = parts[0]!;
+  const size = parts.reduce((total, part) => total + Number(part.shape.at(-1)), 0);
+  return apply('Concat', parts, { type, shape: shape.with(-1, size) }, { axis: -1 });
+}
+
+/** The rows of `x` at `indices`. */
+export function gather(x: Value, indices: Value): Value {
+  const shape = [...indices.shape, ...x.shape.slice(1)];
+  return apply('Gather', [x, indices], { type: x.type, shape });
+}
+
+/** The product over the last two axes; the others broadcast. */
+export function matmul(a: Value, b: Value): Value {
+  const batch = broadcast(a.shape.slice(0, -2), b.shape.slice(0, -2));
+  const shape = [...batch, a.shape.at(-2)!, b.shape.at(-1)!];
+  return apply('MatMul', [a, b], { type: a.type, shape });
+}
+
+interface GemmOptions {
+  transA?: boolean;
+  transB?: boolean;
+  bias?: Value | undefined;
+}
+
+export function gemm(a: Value, b: Value, { transA, transB, bias }: GemmOptions = {}): Value {
+  const shape = [a.shape[transA ? 1 : 0]!, b.shape[transB ? 0 : 1]!];
+  const attributes = { transA: transA ? 1 : 0, transB: transB ? 1 : 0 };
+  return apply('Gemm', bias ? [a, b, bias] : [a, b], { type: a.type, shape }, attributes);
+}
+
+/** Also yields each row's mean and inverse deviation, which the gradient reads. */
+export function layerNorm(x: Value, gain: Value, shift: Value, epsilon: number): Value {
+  const perRow = { type: x.type, shape: x.shape.with(-1, 1) };
+  const attributes = { axis: -1, epsilon: { float: epsilon } };
+  return applyMany('LayerNormalization', [x, gain, shift], [x, perRow, perRow], attributes)[0]!;
+}
+
+export function rmsNorm(x: Value, gain: Value, epsilon: number): Value {
+  const attributes = { axis: -1, epsilon: { float: epsilon } };
+  return apply('SimplifiedLayerNormalization', [x, gain], x, attributes);
+}
+
+/** Rotates every head of `x` [1, rows, heads x size] by its row's angles [rows, size / 2]. */
+export function rotateSequence(x: Value, cosines: Value, sines: Value): Value {
+  // The sequence starts at position 0, so that row i reads line i of the tables.
+  const tables = [cosines, sines].map((table) => cast(table, x.type));
+  return apply('com.microsoft:RotaryEmbedding', [x, integers([0]), ...tables], x);
+}

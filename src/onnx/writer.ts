@@ -1,0 +1,158 @@
+/** Turns a graph into the bytes of an ONNX file. */
+import { create, type MessageInitShape, toBinary } from '@bufbuild/protobuf';
+import {
+  type AttributeProtoSchema,
+  AttributeProto_AttributeType as AttributeType,
+  TensorProto_DataLocation as DataLocation,
+  ModelProtoSchema,
+  type TensorProtoSchema,
+  type ValueInfoProtoSchema,
+} from 'onnx-buf';
+import {
+  type Attribute,
+  apply,
+  type Constant,
+  elementCount,
+  nodesOf,
+  type Stored,
+  type TensorType,
+  type Value,
+} from './graph.js';
+import { TYPE_CODES } from './ops.js';
+
+type TensorInit = MessageInitShape<typeof TensorProtoSchema>;
+
+/** A newer opset would silently send some operators from CUDA to the CPU. */
+const OPSETS = [
+  { domain: '', version: 17n },
+  { domain: 'com.microsoft', version: 1n },
+];
+const IR_VERSION = 8n;
+/** Page-aligned tensors can be mapped into memory instead of read. */
+const ALIGNMENT = 4096;
+
+export const EXTERNAL_DATA_FILE = 'model.onnx.data';
+
+/** Where a stored tensor's bytes must go in the external data file. */
+export interface Placement {
+  tensor: Stored;
+  offset: number;
+  length: number;
+}
+
+export interface EncodedModel {
+  bytes: Uint8Array;
+  placements: Placement[];
+}
+
+export function encodeModel(name: string, outputs: Record<string, Value>): EncodedModel {
+  const names = new Map<Value, string>();
+  const results = Object.entries(outputs).map(([outputName, value]) => {
+    const canBeRenamed = value.kind === 'result' && !names.has(value);
+    const result = canBeRenamed ? value : apply('Identity', [value], value);
+    names.set(result, outputName);
+    return result;
+  });
+
+  const nodes = nodesOf(results);
+  const inputs = new Map<string, Value>();
+  const constants = new Map<string, TensorInit>();
+  const placements: Placement[] = [];
+
+  const declare = (value: Value): string => {
+    switch (value.kind) {
+      case 'input':
+        inputs.set(value.name, value);
+        return value.name;
+      case 'stored':
+        placements.push(place(value, placements.at(-1)));
+        return value.name;
+      case 'constant': {
+        const key = `${value.type}/${value.shape}/${value.values}`;
+        if (!constants.has(key)) constants.set(key, inlineTensor(`const_${constants.size}`, value));
+        return constants.get(key)!.name!;
+      }
+      case 'result':
+        return `value_${names.size}`;
+    }
+  };
+  const nameOf = (value: Value | undefined): string => {
+    if (!value) return '';
+    if (!names.has(value)) names.set(value, declare(value));
+    return names.get(value)!;
+  };
+
+  const node = nodes.map(({ op, inputs, outputs, attributes }, index) => {
+    const [opType, domain = ''] = op.split(':').reverse();
+    return {
+      name: `${opType}_${index}`,
+      opType: opType!,
+      domain,
+      input: inputs.map(nameOf),
+      output: outputs.map(nameOf),
+      attribute: Object.entries(attributes).map(([key, value]) => attribute(key, value)),
+    };
+  });
+  const model = create(ModelProtoSchema, {
+    irVersion: IR_VERSION,
+    opsetImport: OPSETS,
+    producerName: 'tcrm',
+    graph: {
+      name,
+      node,
+      input: [...inputs].map(([inputName, value]) => valueInfo(inputName, value)),
+      output: results.map((value) => valueInfo(nameOf(value), value)),
+      initializer: [...constants.values(), ...placements.map(externalTensor)],
+    },
+  });
+  return { bytes: toBinary(ModelProtoSchema, model), placements };
+}
+
+function place(tensor: Stored, previous: Placement | undefined): Placement {
+  const end = previous ? previous.offset + previous.length : 0;
+  const length = elementCount(tensor.shape) * (tensor.type === 'float16' ? 2 : 4);
+  return { tensor, offset: Math.ceil(end / ALIGNMENT) * ALIGNMENT, length };
+}
+
+function inlineTensor(name: string, { type, shape, values }: Constant): TensorInit {
+  const data =
+    type === 'int64'
+      ? BigInt64Array.from(values, BigInt)
+      : (type === 'int32' ? Int32Array : Float32Array).from(values);
+  const rawData = new Uint8Array(data.buffer);
+  return { name, dataType: TYPE_CODES[type], dims: shape.map(BigInt), rawData };
+}
+
+function externalTensor({ tensor, offset, length }: Placement): TensorInit {
+  const location = { location: EXTERNAL_DATA_FILE, offset, length };
+  return {
+    name: tensor.name,
+    dataType: TYPE_CODES[tensor.type],
+    dims: tensor.shape.map(BigInt),
+    dataLocation: DataLocation.EXTERNAL,
+    externalData: Object.entries(location).map(([key, value]) => ({ key, value: String(value) })),
+  };
+}
+
+function valueInfo(
+  name: string,
+  { type, shape }: TensorType,
+): MessageInitShape<typeof ValueInfoProtoSchema> {
+  const dim = shape.map((size) => ({
+    value:
+      typeof size === 'number'
+        ? { case: 'dimValue' as const, value: BigInt(size) }
+        : { case: 'dimParam' as const, value: size },
+  }));
+  const value = { elemType: TYPE_CODES[type], shape: { dim } };
+  return { name, type: { value: { case: 'tensorType', value } } };
+}
+
+function attribute(name: string, value: Attribute): MessageInitShape<typeof AttributeProtoSchema> {
+  if (typeof value === 'number') return { name, type: AttributeType.INT, i: BigInt(value) };
+  if (typeof value === 'string') {
+    return { name, type: AttributeType.STRING, s: new TextEncoder().encode(value) };
+  }
+  if ('float' in value) return { name, type: AttributeType.FLOAT, f: value.float };
+  return { name, type: AttributeType.INTS, ints: value.map(BigInt) };
+}
