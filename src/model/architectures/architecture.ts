@@ -1,0 +1,75 @@
+/** What an architecture is, and the pieces that they share. */
+import { z } from 'zod';
+import { quote, TcrmError } from '../../errors.js';
+import type { Value } from '../../onnx/graph.js';
+import { gelu, geluTanh, silu } from '../../onnx/ops.js';
+
+/** A weight, under the name that transformers saves it with. */
+export interface Parameter {
+  name: string;
+  shape: number[];
+  role: 'matrix' | 'bias' | 'gain' | 'shift' | 'head';
+}
+
+export interface Heads {
+  heads: number;
+  keyHeads: number;
+  size: number;
+  scale: number;
+}
+
+/** Causal attention. Each value is [rows, heads x size]. */
+export type Attention = (query: Value, key: Value, value: Value, heads: Heads) => Value;
+
+/** What differs between serving and training. */
+export interface Backend {
+  parameter(parameter: Parameter): Value;
+  attend: Attention;
+}
+
+export interface Architecture {
+  /** How transformers' class names begin, as in `Qwen3ForSequenceClassification`. */
+  className: string;
+  /** How the names of the body's weights begin. */
+  prefix: string;
+  /** The name of the head in this family's token classifier. */
+  tokenHead: string;
+  vocabularySize: number;
+  width: number;
+  maxLength: number;
+  /** Set when attention slides: it equals full attention up to this length. */
+  window?: number | undefined;
+  /** The deviation of a fresh model's matrices. */
+  initializerRange: number;
+  /** The final hidden state of each row, [rows, width], in fp32. */
+  body(tokens: Value, positions: Value, backend: Backend): Value;
+}
+
+export const size = z.int().positive();
+
+export function unsupported(feature: string, value: unknown, remedy = ''): TcrmError {
+  return new TcrmError(
+    `${feature} = ${quote(value)} is not implemented${remedy && ` (${remedy})`}; ` +
+      'export the model to ONNX with another tool and serve that file',
+    'unsupported',
+  );
+}
+
+const ACTIVATIONS = new Map([
+  ['silu', silu],
+  ['swish', silu],
+  ['gelu', gelu],
+  ['gelu_new', geluTanh],
+  ['gelu_pytorch_tanh', geluTanh],
+]);
+
+export function activation(feature: string, name: string): (x: Value) => Value {
+  const found = ACTIVATIONS.get(name);
+  if (!found) throw unsupported(feature, name, `known: ${[...ACTIVATIONS.keys()].join(', ')}`);
+  return found;
+}
+
+export function checkDivides(part: [string, number], whole: [string, number]): void {
+  if (whole[1] % part[1] === 0) return;
+  throw new TcrmError(`${whole.join(' = ')} must be a multiple of ${part.join(' = ')}`);
+}

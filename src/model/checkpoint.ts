@@ -1,0 +1,172 @@
+/** A Hugging Face checkpoint folder, read and written. */
+import { join } from 'node:path';
+import { z } from 'zod';
+import { at, TcrmError } from '../errors.js';
+import {
+  formatJson,
+  isFile,
+  type JsonObject,
+  jsonObject,
+  readJson,
+  writeAtomically,
+} from '../files.js';
+import { type Architecture, type Parameter, unsupported } from './architectures/architecture.js';
+import { architectureOf } from './architectures/index.js';
+import { formatVersion } from './format-version.js';
+import { type Head, type Network, parametersOf, SCORE_HEAD } from './network.js';
+import { openSafetensors, type Tensor, type TensorEntry, writeSafetensors } from './safetensors.js';
+import { type TokenizerFiles, writeTokenizerFiles } from './tokenizer-files.js';
+
+export const CONFIG_FILE = 'config.json';
+export const WEIGHTS_FILE = 'model.safetensors';
+export const INDEX_FILE = 'model.safetensors.index.json';
+export const RECORD_FILE = 'tcrm.json';
+
+export const CLOSINGS = ['template', 'end-of-turn'] as const;
+export type CloseOn = (typeof CLOSINGS)[number];
+
+/** What transformers' files cannot say about a model that we trained. */
+const recordSchema = z.object({
+  format_version: formatVersion(1),
+  coherent: z.boolean(),
+  close_on: z.enum(CLOSINGS),
+  training: jsonObject,
+});
+export type TrainingRecord = z.output<typeof recordSchema>;
+
+const indexSchema = z.object({
+  weight_map: z.record(z.string(), z.string().regex(/^[^/\\]+$/, 'expected a plain file name')),
+});
+
+export interface Checkpoint {
+  folder: string;
+  config: JsonObject;
+  architecture: Architecture;
+  /** Absent in a language model. */
+  head: Head | undefined;
+  tensors: Map<string, TensorEntry>;
+  record: TrainingRecord | undefined;
+}
+
+/** Saved tensors that play no part in a reward. */
+const UNUSED = /^lm_head\.|\.attn\.(masked_)?bias$|\.rotary_emb\.inv_freq$/;
+
+export async function openCheckpoint(folder: string): Promise<Checkpoint> {
+  const [configPath, recordPath] = [join(folder, CONFIG_FILE), join(folder, RECORD_FILE)];
+  const config = readJson(configPath, jsonObject);
+  const architecture = at(configPath, () => architectureOf(config));
+
+  const tensors = new Map<string, TensorEntry>();
+  for (const file of weightFiles(folder)) {
+    const { entries } = await openSafetensors(join(folder, file));
+    for (const entry of entries) tensors.set(entry.name, entry);
+  }
+  const head = at(folder, () => headOf(config, architecture, tensors));
+  const record = isFile(recordPath) ? readJson(recordPath, recordSchema) : undefined;
+  return { folder, config, architecture, head, tensors, record };
+}
+
+export function weightFiles(folder: string): string[] {
+  if (isFile(join(folder, WEIGHTS_FILE))) return [WEIGHTS_FILE];
+  if (isFile(join(folder, INDEX_FILE))) return shardsOf(join(folder, INDEX_FILE));
+  throw new TcrmError(
+    `${folder} has no ${WEIGHTS_FILE}; load the model in transformers and call save_pretrained`,
+  );
+}
+
+export function shardsOf(indexPath: string): string[] {
+  return [...new Set(Object.values(readJson(indexPath, indexSchema).weight_map))];
+}
+
+function headOf(
+  config: JsonObject,
+  { className, tokenHead }: Architecture,
+  tensors: ReadonlyMap<string, TensorEntry>,
+): Head | undefined {
+  const [declared] = [config.architectures ?? []].flat().map(String);
+  // FSDP renames the class of the model that it wraps.
+  const task = declared?.replace(new RegExp(`^(FSDP)?${className}`), '');
+  if (task && !/^(For(Sequence|Token)Classification|ForCausalLM|LMHeadModel|Model)$/.test(task)) {
+    throw unsupported('architectures', declared, 'its code may differ from the standard classes');
+  }
+
+  const name = [SCORE_HEAD.name, tokenHead].find((head) => tensors.has(`${head}.weight`));
+  if (!name) {
+    if (!task?.endsWith('Classification')) return undefined;
+    const expected = task === 'ForTokenClassification' ? tokenHead : SCORE_HEAD.name;
+    throw new TcrmError(`the head ${expected}.weight is missing; save the model again with it`);
+  }
+  const [labels] = tensors.get(`${name}.weight`)!.shape;
+  if (labels !== 1) {
+    throw new TcrmError(
+      `the head ${name}.weight has ${labels} labels; a reward model has one (num_labels=1)`,
+      'unsupported',
+    );
+  }
+  return { name, hasBias: tensors.has(`${name}.bias`) };
+}
+
+export function rewardNetwork({ folder, architecture, head }: Checkpoint): Network {
+  if (head) return { architecture, head };
+  throw new TcrmError(
+    `${folder} has no reward head (score.weight); train one with "tcrm train --base"`,
+  );
+}
+
+/** The tensor behind each parameter. A tensor too few or too many means another model. */
+export function findTensors(
+  { folder, architecture, tensors }: Checkpoint,
+  parameters: readonly Parameter[],
+): Map<string, TensorEntry> {
+  const found = new Map<string, TensorEntry>();
+  for (const { name, shape } of parameters) {
+    // A body saved by itself has no prefix.
+    const entry = tensors.get(name) ?? tensors.get(name.replace(architecture.prefix, ''));
+    if (!entry) throw new TcrmError(`${folder}: tensor ${name} is missing; save the model again`);
+    if (String(entry.shape) !== String(shape)) {
+      throw new TcrmError(
+        `${folder}: tensor ${name} has shape [${entry.shape}], but ${CONFIG_FILE} implies [${shape}]`,
+      );
+    }
+    found.set(name, entry);
+  }
+  const used = new Set(found.values());
+  const extra = [...tensors.values()].find((entry) => !used.has(entry) && !UNUSED.test(entry.name));
+  if (extra) {
+    throw new TcrmError(
+      `${folder}: tensor ${extra.name} has no place in the model that ${CONFIG_FILE} describes; ` +
+        'correct the config, or export the model to ONNX with another tool and serve that file',
+      'unsupported',
+    );
+  }
+  return found;
+}
+
+export interface TrainedModel {
+  config: JsonObject;
+  network: Network;
+  weights: ReadonlyMap<string, Tensor>;
+  tokenizer: TokenizerFiles;
+  record: TrainingRecord;
+}
+
+export async function writeCheckpoint(folder: string, model: TrainedModel): Promise<void> {
+  const { architecture, head } = model.network;
+  const task = head.hasBias || head.name !== SCORE_HEAD.name ? 'Token' : 'Sequence';
+  const { torch_dtype, num_labels, ...inherited } = model.config;
+  const config = {
+    ...inherited,
+    architectures: [`${architecture.className}For${task}Classification`],
+    id2label: { 0: 'reward' },
+    label2id: { reward: 0 },
+    dtype: 'float32',
+  };
+  const weights = parametersOf(model.network).map(
+    ({ name }) => [name, model.weights.get(name)!] as const,
+  );
+  await writeSafetensors(join(folder, WEIGHTS_FILE), new Map(weights), { format: 'pt' });
+  await writeTokenizerFiles(folder, model.tokenizer);
+  await writeAtomically(join(folder, RECORD_FILE), formatJson(model.record));
+  // Last, because this file makes the folder a model.
+  await writeAtomically(join(folder, CONFIG_FILE), formatJson(config));
+}

@@ -1,0 +1,39 @@
+/** What a bundle says about itself. Released bundles must stay readable: see docs/formats.md. */
+import { z } from 'zod';
+import { jsonObject } from '../files.js';
+import { CLOSINGS } from './checkpoint.js';
+import { formatVersion } from './format-version.js';
+
+export const PRECISIONS = ['fp32', 'fp16'] as const;
+export type Precision = (typeof PRECISIONS)[number];
+
+const fileName = z.string().regex(/^\w[\w.-]*$/, 'expected a plain file name');
+const tokenId = z.int().nonnegative();
+
+const chatSchema = z.object({
+  template: z.string(),
+  close_on: z.enum(CLOSINGS),
+  /** What follows a finished response. The last one carries the reward. */
+  closing_ids: z.array(tokenId),
+  end_of_turn_id: tokenId.nullable(),
+});
+export type ChatSettings = z.output<typeof chatSchema>;
+
+const referenceSchema = z.object({ input_ids: z.array(tokenId), outputs: z.array(z.number()) });
+export type Reference = z.output<typeof referenceSchema>;
+
+export const manifestSchema = z.object({
+  format_version: formatVersion(1),
+  name: z.string(),
+  architecture: z.string(),
+  precision: z.enum(PRECISIONS),
+  graphs: z.object({ cpu: fileName, cuda: fileName }),
+  vocabulary_size: z.int().positive(),
+  max_length: z.int().positive(),
+  chat: chatSchema,
+  coherent: z.boolean(),
+  training: jsonObject.nullable(),
+  reference: z.array(referenceSchema).min(1),
+  files: z.record(fileName, z.object({ bytes: z.int().nonnegative(), sha256: z.string() })),
+});
+export type Manifest = z.output<typeof manifestSchema>;
