@@ -1,0 +1,30 @@
+/** Messages as users write them, in requests and in data files. */
+import { z } from 'zod';
+import { type Message, ROLES } from './template.js';
+
+export const textSchema = z
+  .string()
+  .refine((text) => text.isWellFormed(), 'holds half of a surrogate pair; send valid Unicode');
+
+const partSchema = z.strictObject({ type: z.literal('text'), text: textSchema });
+
+export const contentSchema = z
+  .union([textSchema, z.array(partSchema)], { error: 'expected a string or a list of text parts' })
+  .meta({
+    id: 'Content',
+    description: 'Text, or text parts that are joined with nothing between.',
+  });
+
+export const messageSchema = z
+  .strictObject({ role: z.enum(ROLES), content: contentSchema })
+  .meta({ id: 'Message' });
+
+export function textOf(content: z.output<typeof contentSchema>): string {
+  return typeof content === 'string' ? content : content.map(({ text }) => text).join('');
+}
+
+/** A bare string is the user's message. */
+export function messagesOf(prompt: string | z.output<typeof messageSchema>[]): Message[] {
+  if (typeof prompt === 'string') return [{ role: 'user', content: prompt }];
+  return prompt.map(({ role, content }) => ({ role, content: textOf(content) }));
+}

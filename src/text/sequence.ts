@@ -1,0 +1,69 @@
+/** An item as the model reads it, and how it is cut to fit. */
+import { TcrmError } from '../errors.js';
+import type { Span } from './offsets.js';
+import type { TokenisedText } from './tokenizer.js';
+
+export const TRUNCATIONS = ['none', 'left', 'right'] as const;
+export type Truncation = (typeof TRUNCATIONS)[number];
+
+export interface Sequence {
+  prompt: number[];
+  response: number[];
+  closing: number[];
+  /** The response as the caller sent it, with a span for each token of `response` before any cut. */
+  source(): TokenisedText;
+  /** How many of the response's tokens were cut from its tail. */
+  cut: number;
+  truncated: boolean;
+}
+
+export const idsOf = ({ prompt, response, closing }: Sequence): number[] =>
+  prompt.concat(response, closing);
+
+/** The response's text, and one span for each token after the prompt. */
+export function responseText({ source, response, closing }: Sequence): TokenisedText {
+  const { text, spans } = source();
+  const kept = spans.slice(0, response.length);
+  const end = kept.at(-1)?.[1] ?? 0;
+  return { text, spans: kept.concat(closing.map((): Span => [end, end])) };
+}
+
+/** Ids come from callers, and from tokenizers that have more tokens than their model. */
+export function checkVocabulary(sequence: Sequence, size: number): void {
+  const outside = idsOf(sequence).find((id) => id >= size);
+  if (outside === undefined) return;
+  throw new TcrmError(
+    `token id ${outside} is outside the model's vocabulary of ${size}; use the model's own tokenizer`,
+  );
+}
+
+export function tooLong(length: number | string, maxLength: number): TcrmError {
+  return new TcrmError(
+    `${length} tokens exceed the limit of ${maxLength}; ` +
+      'shorten the input, or set "truncate" to "left" or "right"',
+    'too_long',
+  );
+}
+
+/** The closing tokens and the prompt's last token always stay. */
+export function truncate(sequence: Sequence, maxLength: number, side: Truncation): Sequence {
+  const { prompt, response, closing } = sequence;
+  const length = prompt.length + response.length + closing.length;
+  const excess = length - maxLength;
+  if (excess <= 0) return sequence;
+  if (side === 'none') throw tooLong(length, maxLength);
+
+  const sparePrompt = prompt.length - 1;
+  if (excess > sparePrompt + response.length) {
+    throw new TcrmError(`a limit of ${maxLength} tokens leaves no room for any text`, 'too_long');
+  }
+  const cut =
+    side === 'left' ? Math.max(0, excess - sparePrompt) : Math.min(excess, response.length);
+  return {
+    ...sequence,
+    prompt: prompt.slice(excess - cut),
+    response: response.slice(0, response.length - cut),
+    cut,
+    truncated: true,
+  };
+}

@@ -1,0 +1,172 @@
+/** Text to tokens with offsets, and back. */
+import { Tokenizer as Library } from '@huggingface/tokenizers';
+import { messageOf, TcrmError } from '../errors.js';
+import { TOKENIZER_FILE, type TokenizerFiles } from '../model/tokenizer-files.js';
+import { pieceEnds, type Span } from './offsets.js';
+import { type AddedToken, readSpec, type TokenizerSpec } from './tokenizer-spec.js';
+
+export interface Token {
+  id: number;
+  start: number;
+  end: number;
+}
+
+/** A text, and the span of each of its tokens. */
+export interface TokenisedText {
+  text: string;
+  spans: Span[];
+}
+
+/** The parts of the library's tokenizer that we drive ourselves. */
+interface Pipeline {
+  normalizer: ((text: string) => string) | null;
+  pre_tokenizer: (PreTokenizer & ((text: string, options: object) => string[])) | null;
+  model: ((words: string[]) => string[]) & { vocab: (string | undefined)[] };
+  post_processor: ((a: string[], b: null, add: boolean) => { tokens: string[] }) | null;
+  token_to_id(piece: string): number | undefined;
+}
+
+interface PreTokenizer {
+  pattern?: RegExp;
+  byte_encoder?: unknown;
+  tokenizers?: PreTokenizer[];
+}
+
+const WORD_CACHE = { entries: 100_000, longest: 32 };
+const SPACE = /\p{White_Space}/u;
+
+export class Tokenizer {
+  readonly namedTokens: Record<string, string>;
+  /** Matches the text of any control token. */
+  readonly controlPattern: RegExp;
+  /** One more than the highest id. */
+  readonly size: number;
+  readonly #spec: TokenizerSpec;
+  readonly #pipeline: Pipeline;
+  readonly #addedPattern: RegExp;
+  readonly #addedByText: Map<string, AddedToken>;
+  readonly #addedById: Map<number, AddedToken>;
+  readonly #longestPiece: number;
+  readonly #words = new Map<string, string[]>();
+
+  constructor(files: TokenizerFiles) {
+    this.#spec = readSpec(files);
+    this.#pipeline = loadPipeline(files);
+    const { addedTokens, namedTokens } = this.#spec;
+    this.namedTokens = namedTokens;
+    this.controlPattern = anyOf(addedTokens.filter(({ special }) => special));
+    this.#addedPattern = anyOf(addedTokens);
+    this.#addedByText = new Map(addedTokens.map((token) => [token.content, token]));
+    this.#addedById = new Map(addedTokens.map((token) => [token.id, token]));
+
+    const { vocab } = this.#pipeline.model;
+    this.size = addedTokens.reduce((size, { id }) => Math.max(size, id + 1), vocab.length);
+    this.#longestPiece = [...vocab, ...this.#addedByText.keys()].reduce(
+      (longest, piece) => Math.max(longest, piece?.length ?? 0),
+      1,
+    );
+  }
+
+  /** Whether the tokenizer by itself would begin every text with its BOS token. */
+  get addsBos(): boolean {
+    const [first] = this.#pipeline.post_processor?.(['a'], null, true).tokens ?? [];
+    return first !== undefined && first === this.namedTokens.bos_token;
+  }
+
+  isControl(id: number): boolean {
+    return this.#addedById.get(id)?.special ?? false;
+  }
+
+  controlText(id: number): string | undefined {
+    return this.isControl(id) ? this.#addedById.get(id)?.content : undefined;
+  }
+
+  /** A bound that takes no time to compute. */
+  fewestTokens(text: string): number {
+    return Math.ceil(text.length / this.#longestPiece);
+  }
+
+  /** Adds no token of its own. A control token that starts at one of `literals` stays text. */
+  encode(text: string, literals: ReadonlySet<number> = new Set()): Token[] {
+    const tokens: Token[] = [];
+    let done = 0;
+    for (const match of text.matchAll(this.#addedPattern)) {
+      const { id, lstrip, rstrip } = this.#addedByText.get(match[0])!;
+      if (literals.has(match.index) || match.index < done) continue;
+      let [start, end] = [match.index, match.index + match[0].length];
+      while (lstrip && start > done && SPACE.test(text.charAt(start - 1))) start--;
+      while (rstrip && SPACE.test(text.charAt(end))) end++;
+      this.#encodePlain(text.slice(done, start), done, tokens);
+      tokens.push({ id, start, end });
+      done = end;
+    }
+    this.#encodePlain(text.slice(done), done, tokens);
+    return tokens;
+  }
+
+  #encodePlain(text: string, offset: number, tokens: Token[]): void {
+    if (!text) return;
+    const pipeline = this.#pipeline;
+    const normalised = pipeline.normalizer?.(text) ?? text;
+    const words = pipeline.pre_tokenizer?.(normalised, { section_index: offset }) ?? [normalised];
+    const pieces = words.flatMap((word) => this.#piecesOf(word));
+    let start = offset;
+    pieceEnds(text, pieces, this.#spec.spelling, this.#spec.unicodeForm).forEach((end, index) => {
+      tokens.push({ id: pipeline.token_to_id(pieces[index]!)!, start, end: offset + end });
+      start = offset + end;
+    });
+  }
+
+  /** The library has a cache too, but reordering it on every hit costs more than it saves. */
+  #piecesOf(word: string): string[] {
+    const known = this.#words.get(word);
+    if (known) return known;
+    const pieces = this.#pipeline.model([word]);
+    if (this.#words.size === WORD_CACHE.entries) this.#words.clear();
+    if (word.length <= WORD_CACHE.longest) this.#words.set(word, pieces);
+    return pieces;
+  }
+
+  decode(ids: readonly number[]): TokenisedText {
+    const { bytesOf, space } = this.#spec.spelling;
+    const decoder = new TextDecoder('utf-8', { ignoreBOM: true });
+    let text = '';
+    const spans = ids.map((id, index): Span => {
+      const added = this.#addedById.get(id)?.content;
+      // A model's embedding table often has spare rows, which spell nothing.
+      const bytes = added ? Buffer.from(added) : bytesOf(this.#pipeline.model.vocab[id] ?? '');
+      const start = text.length;
+      text += decoder.decode(bytes, { stream: index < ids.length - 1 }).replaceAll(space, ' ');
+      return [start, text.length];
+    });
+    return { text, spans };
+  }
+}
+
+function loadPipeline({ tokenizer }: TokenizerFiles): Pipeline {
+  let pipeline: Pipeline;
+  try {
+    // Without its added tokens, so that plain text can never come out as one of them.
+    pipeline = new Library({ ...tokenizer, added_tokens: [] }, {}) as unknown as Pipeline;
+  } catch (error) {
+    throw new TcrmError(`${TOKENIZER_FILE} does not load: ${messageOf(error)}`);
+  }
+  // GPT-2's pattern is built in with JavaScript's \s, which differs on U+0085 and U+FEFF.
+  const { pre_tokenizer } = pipeline;
+  for (const step of pre_tokenizer?.tokenizers ?? [pre_tokenizer]) {
+    if (!step?.byte_encoder || !step.pattern) continue;
+    const { source } = step.pattern;
+    const exact = source.replaceAll('\\s', '\\p{White_Space}').replace('\\S', '\\P{White_Space}');
+    step.pattern = new RegExp(exact, 'gu');
+  }
+  return pipeline;
+}
+
+/** The leftmost match, and of those the longest. */
+function anyOf(tokens: readonly AddedToken[]): RegExp {
+  const alternatives = tokens
+    .map(({ content }) => content)
+    .sort((a, b) => b.length - a.length)
+    .map((content) => content.replace(/[\\^$.*+?()[\]{}|]/g, '\\$&'));
+  return new RegExp(alternatives.join('|') || '(?!)', 'g');
+}
