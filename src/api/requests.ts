@@ -1,0 +1,130 @@
+/** Request bodies. These schemas are the one source of validation, types and OpenAPI. */
+import { z } from 'zod';
+import { at, quote, TcrmError } from '../errors.js';
+import { STEP_METHODS } from '../reward/steps.js';
+import { contentSchema, messageSchema, textSchema } from '../text/messages.js';
+import { TRUNCATIONS } from '../text/sequence.js';
+import { validate } from '../validate.js';
+
+export const LIMITS = { items: 65_536, messages: 2048, characters: 1_000_000 };
+
+const messages = z.array(messageSchema).max(LIMITS.messages);
+const prompt = z
+  .union([textSchema, messages], { error: 'expected a string or a list of messages' })
+  .describe("The user's message, or the conversation so far.");
+const promptLength = z.int().min(1).describe('How many of the ids are the prompt.');
+
+const textItem = z.strictObject({ prompt, response: contentSchema }).meta({ id: 'TextItem' });
+const messagesItem = z
+  .strictObject({
+    messages: messages.min(1).describe("The last, the assistant's, is the response."),
+  })
+  .meta({ id: 'MessagesItem' });
+const idsShape = {
+  input_ids: z.array(z.int().nonnegative()).min(1).describe('Token ids, with no padding.'),
+};
+const idsItem = z
+  .strictObject({ ...idsShape, prompt_length: promptLength })
+  .meta({ id: 'IdsItem' });
+const scoreIdsItem = z
+  .strictObject({ ...idsShape, prompt_length: promptLength.optional() })
+  .meta({ id: 'ScoreIdsItem' });
+const stepsItem = z
+  .strictObject({ prompt, steps: z.array(textSchema).min(1).describe('Joined by `separator`.') })
+  .meta({ id: 'StepsItem' });
+
+export type Item = z.output<
+  typeof textItem | typeof messagesItem | typeof scoreIdsItem | typeof stepsItem
+>;
+
+const commonOptions = {
+  truncate: z
+    .enum(TRUNCATIONS)
+    .optional()
+    .describe(
+      "What over-long input loses first: its oldest prompt tokens, or the response's tail.",
+    ),
+  partial: z
+    .boolean()
+    .default(false)
+    .describe('The response is unfinished, and gets no closing tokens.'),
+  special_tokens: z
+    .enum(['text', 'parse'])
+    .default('text')
+    .describe('Whether control-token text in a message stays text or becomes the token.'),
+};
+export type CommonOptions = z.output<z.ZodObject<typeof commonOptions>>;
+
+const stepsOptions = {
+  ...commonOptions,
+  separator: textSchema.default('\n\n').describe('Joins `steps`, or splits a response.'),
+  method: z.enum(STEP_METHODS).optional(),
+  threshold: z.number().optional().describe('A step is correct when its score is above this.'),
+};
+
+type Body<Form extends z.ZodObject, Options extends z.ZodRawShape> = z.input<z.ZodObject<Options>> &
+  (z.input<Form> | { items: z.input<Form>[] });
+
+export interface ParsedRequest<Options> {
+  /** `place` names the item in an error. */
+  items: { item: Item; place: string }[];
+  options: Options;
+}
+
+/** A body that is one item or a list of them, with options beside it. */
+function request<Form extends z.ZodObject, Options extends z.ZodRawShape>(
+  forms: Form[],
+  options: Options,
+) {
+  const list = (item: z.ZodType) => z.strictObject({ items: z.array(item).max(LIMITS.items) });
+  const anyList = list(z.unknown());
+  const optionsSchema = z.object(options);
+  const schema = z.union([...forms, list(z.union(forms))].map((form) => form.extend(options)));
+  const usage = forms.map((form) => `{${Object.keys(form.shape).join(', ')}}`).join(' or ');
+
+  // A union would blame every form at once. The form that shares the most fields is the one meant.
+  const parseItem = (value: unknown): Item => {
+    const fields = Object.keys(asObject(value, `expected an item: ${usage}`));
+    const shared = forms.map((form) => fields.filter((field) => field in form.shape).length);
+    const most = Math.max(...shared);
+    if (most === 0) throw new TcrmError(`${unknownField(fields)}expected an item: ${usage}`);
+    return validate(forms[shared.indexOf(most)]!, value) as Item;
+  };
+
+  function parse(body: unknown): ParsedRequest<z.output<typeof optionsSchema>> {
+    const given = asObject(body, `expected a JSON object: an item, or {"items": [...]}`);
+    const rest = Object.fromEntries(
+      Object.entries(given).filter(([key]) => !Object.hasOwn(options, key)),
+    );
+    const parsedOptions = validate(optionsSchema, given);
+    if (!('items' in rest))
+      return { items: [{ item: parseItem(rest), place: '' }], options: parsedOptions };
+
+    if (Array.isArray(rest.items) && rest.items.length > LIMITS.items) {
+      throw new TcrmError(`items: more than ${LIMITS.items}; send several requests`, 'too_large');
+    }
+    const items = validate(anyList, rest).items.map((value, index) => {
+      const place = `items[${index}]`;
+      return { item: at(place, () => parseItem(value)), place };
+    });
+    return { items, options: parsedOptions };
+  }
+  return { schema: schema as z.ZodType as z.ZodType<unknown, Body<Form, Options>>, parse };
+}
+
+function asObject(value: unknown, complaint: string): Record<string, unknown> {
+  if (value && typeof value === 'object' && !Array.isArray(value))
+    return value as Record<string, unknown>;
+  throw new TcrmError(complaint);
+}
+
+const unknownField = ([first]: string[]): string =>
+  first === undefined ? '' : `unknown field ${quote(first)}; `;
+
+export const scoreRequest = request([textItem, messagesItem, scoreIdsItem], commonOptions);
+export const trajectoryRequest = request([textItem, messagesItem, idsItem], commonOptions);
+export const stepsRequest = request([textItem, stepsItem, messagesItem, idsItem], stepsOptions);
+
+export type ScoreRequest = z.input<typeof scoreRequest.schema>;
+export type TrajectoryRequest = z.input<typeof trajectoryRequest.schema>;
+export type StepsRequest = z.input<typeof stepsRequest.schema>;

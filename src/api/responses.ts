@@ -1,0 +1,90 @@
+/** Reply bodies. */
+import { z } from 'zod';
+import { ERROR_CODES } from '../errors.js';
+import { jsonObject } from '../files.js';
+import { PRECISIONS } from '../model/manifest.js';
+import { STEP_METHODS } from '../reward/steps.js';
+import { TRUNCATIONS } from '../text/sequence.js';
+
+const integer = z.number().meta({ type: 'integer' });
+const span = z.tuple([integer, integer]).describe('[start, end) in code points of the response.');
+
+const scoreResult = z.object({
+  reward: z.number().describe("The head's raw output at the final token."),
+  truncated: z.boolean(),
+});
+
+const trajectoryResult = scoreResult.extend({
+  prompt_value: z.number().describe("The output at the prompt's last token."),
+  token_ids: z.array(integer),
+  tokens: z.array(z.string()).describe("Each token's slice of the response."),
+  offsets: z.array(span),
+  rewards: z.array(z.number()).describe('The output at each token: the curve.'),
+  increments: z
+    .array(z.number())
+    .describe('The first reward, then each change. They sum to `reward`.'),
+});
+
+const step = z.object({
+  text: z.string(),
+  offset: span,
+  reward: z.number().describe("The output at the step's last token."),
+  probability: z.number().describe('`sigmoid(reward)`.'),
+  score: z.number(),
+  correct: z.boolean(),
+});
+
+const stepsResult = scoreResult.extend({
+  method: z.enum(STEP_METHODS),
+  threshold: z.number(),
+  first_error: integer.nullable().describe('The first wrong step, counted from 0.'),
+  steps: z.array(step),
+});
+
+const envelope = <Result extends z.ZodType>(result: Result) =>
+  z.object({
+    model: z.string(),
+    results: z.array(result).describe('One for each item, in order.'),
+    usage: z.object({ tokens: integer }),
+  });
+
+const warning = z
+  .string()
+  .optional()
+  .describe('Present when the model was not trained to be coherent.');
+
+export const scoreResponse = envelope(scoreResult);
+export const trajectoryResponse = envelope(trajectoryResult).extend({ warning });
+export const stepsResponse = envelope(stepsResult).extend({ warning });
+
+export const infoResponse = z.object({
+  model: z.string(),
+  fingerprint: z
+    .string()
+    .describe('Changes with the weights, the precision, the tokenizer or the template.'),
+  version: z.string().describe('Of tcrm.'),
+  architecture: z.string().nullable().describe('Null for a foreign ONNX file.'),
+  provider: z.enum(['cpu', 'cuda']),
+  precision: z.enum(PRECISIONS).nullable().describe('Null for a foreign ONNX file.'),
+  coherent: z.boolean().describe('Whether the curve was trained to predict the final reward.'),
+  training: jsonObject.nullable().describe('How `tcrm train` made the model. Its fields may vary.'),
+  closing_token_ids: z.array(integer),
+  truncate: z.enum(TRUNCATIONS).describe("The default of a request's `truncate`."),
+  limits: z.object({
+    max_length: integer,
+    max_items: integer,
+    max_messages: integer,
+    max_characters: integer,
+    max_batch_tokens: integer,
+    max_queued_tokens: integer,
+  }),
+});
+
+export const errorResponse = z
+  .object({ error: z.object({ code: z.enum(ERROR_CODES), message: z.string() }) })
+  .meta({ id: 'Error' });
+
+export type ScoreResponse = z.output<typeof scoreResponse>;
+export type TrajectoryResponse = z.output<typeof trajectoryResponse>;
+export type StepsResponse = z.output<typeof stepsResponse>;
+export type Info = z.output<typeof infoResponse>;

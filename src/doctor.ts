@@ -1,0 +1,46 @@
+/** Tries a model on every device, to show which of them compute it correctly. */
+import { cudaRemedy, probe } from './engine/device.js';
+import { TcrmError } from './errors.js';
+import { loadModel } from './load.js';
+import type { Options } from './options.js';
+import type { Reporter } from './reporter.js';
+
+export type Finding = { device: string } & (
+  | { status: 'ok'; precision: string | null; reference_error: number }
+  | { status: 'unavailable' | 'failed'; problem: string }
+);
+
+/** With `auto`, the CPU and every GPU. A missing GPU is a failure only when it was asked for. */
+export async function diagnose(
+  model: string,
+  options: Options,
+  reporter: Reporter,
+): Promise<Finding[]> {
+  const check = async (device: string): Promise<Finding> => {
+    try {
+      const { engine, facts, referenceError } = await loadModel(
+        model,
+        { ...options, device },
+        reporter,
+      );
+      await engine.close();
+      return { device, status: 'ok', precision: facts.precision, reference_error: referenceError };
+    } catch (error) {
+      if (!(error instanceof TcrmError)) throw error;
+      return { device, status: 'failed', problem: error.message };
+    }
+  };
+  if (options.device !== 'auto') return [await check(options.device)];
+
+  const findings = [await check('cpu')];
+  for (let index = 0; ; index++) {
+    const fault = await probe({ provider: 'cuda', index });
+    if (!fault) findings.push(await check(`cuda:${index}`));
+    else if (index > 0) return findings;
+    else
+      return [
+        ...findings,
+        { device: 'cuda', status: 'unavailable', problem: `${fault}; ${cudaRemedy()}` },
+      ];
+  }
+}

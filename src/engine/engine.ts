@@ -1,0 +1,40 @@
+/** Token ids in, one output per token out: from the cache, or through the queue. */
+import { LRUCache } from 'lru-cache';
+import { sha256 } from '../files.js';
+import { Queue, type QueueLimits } from './queue.js';
+import type { Run } from './runner.js';
+
+export interface EngineLimits extends QueueLimits {
+  cacheBytes: number;
+}
+
+/** About what a key, a typed array and the cache's own lists take for one entry. */
+const ENTRY_OVERHEAD_BYTES = 320;
+
+export class Engine {
+  readonly #queue: Queue;
+  readonly #cache: LRUCache<string, Float32Array> | undefined;
+
+  constructor(run: Run, limits: EngineLimits) {
+    this.#queue = new Queue(run, limits);
+    if (limits.cacheBytes === 0) return;
+    this.#cache = new LRUCache({
+      maxSize: limits.cacheBytes,
+      sizeCalculation: ({ byteLength }) => byteLength + ENTRY_OVERHEAD_BYTES,
+    });
+  }
+
+  /** One promise for each sequence, so that a failure can be traced to its item. */
+  outputs(sequences: readonly Int32Array[]): Promise<Float32Array>[] {
+    const keys = sequences.map(sha256);
+    const cached = keys.map((key) => this.#cache?.get(key));
+    const computed = this.#queue.submit(sequences.filter((_, index) => !cached[index])).values();
+    return keys.map(async (key, index) => {
+      if (cached[index]) return cached[index];
+      // Copied, because a view would keep its whole batch's message alive.
+      const outputs = (await computed.next().value!).slice();
+      this.#cache?.set(key, outputs);
+      return outputs;
+    });
+  }
+}

@@ -1,0 +1,42 @@
+/** Outputs recorded at export, which the serving device must reproduce. */
+import { TcrmError } from '../errors.js';
+import type { Precision, Reference } from '../model/manifest.js';
+import type { Run } from './runner.js';
+
+/** Of the outputs' scale. Far above rounding, and far below what a wrong kernel does. */
+export const TOLERANCES: Record<Precision, number> = { fp32: 1e-3, fp16: 3e-2 };
+
+export async function recordReference(run: Run, inputs: number[][]): Promise<Reference[]> {
+  const reference: Reference[] = [];
+  for (const input_ids of inputs) {
+    const outputs = [...(await run([input_ids]))[0]!];
+    if (!outputs.every(Number.isFinite)) {
+      throw new TcrmError(
+        "the model's output on ordinary text is not a finite number; " +
+          'check its weights, and if it runs in fp16, use --precision fp32',
+      );
+    }
+    reference.push({ input_ids, outputs });
+  }
+  return reference;
+}
+
+/**
+ * The largest error, as a share of the outputs' scale. The inputs were recorded alone and whole;
+ * here they run in one batch, then cut in half, which exposes padding and a view of later tokens.
+ */
+export async function referenceError(run: Run, reference: readonly Reference[]): Promise<number> {
+  const whole = reference.map(({ input_ids }) => input_ids);
+  const halves = whole.map((ids) => ids.slice(0, Math.ceil(ids.length / 2)));
+  const scale = Math.max(1e-6, ...reference.flatMap(({ outputs }) => outputs.map(Math.abs)));
+  let worst = 0;
+  for (const batch of [whole, halves]) {
+    for (const [index, outputs] of (await run(batch)).entries()) {
+      const errors = outputs.map((value, token) =>
+        Math.abs(value - reference[index]!.outputs[token]!),
+      );
+      worst = Math.max(worst, ...errors);
+    }
+  }
+  return worst / scale;
+}

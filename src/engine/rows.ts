@@ -1,0 +1,67 @@
+/**
+ * A batch as its distinct (prefix, token) rows, so that a shared prefix is computed once.
+ * This is RadixMLP (Feil and Lipp, arXiv 2601.15013).
+ */
+import { Tensor } from 'onnxruntime-node';
+
+export type Ids = readonly number[] | Int32Array;
+
+export interface Rows {
+  /** The inputs of the graphs in `model/`. */
+  feeds: Record<string, Tensor>;
+  /** For each sequence, the row of each of its tokens. */
+  rowsOf: Int32Array[];
+}
+
+export const widthOf = (sequences: readonly Ids[]): number =>
+  sequences.reduce((width, { length }) => Math.max(width, length), 0);
+
+export const int32 = (values: Ids, shape = [values.length]): Tensor =>
+  new Tensor('int32', Int32Array.from(values), shape);
+
+export function packRows(sequences: readonly Ids[]): Rows {
+  const width = widthOf(sequences);
+  const layout = new Int32Array(sequences.length * width);
+  const [tokens, positions, slots]: [number[], number[], number[]] = [[], [], []];
+  /** For each token, the row that it makes after each parent row. */
+  const children = new Map<number, Map<number, number>>();
+
+  const rowsOf = sequences.map((ids, sequence) => {
+    const start = sequence * width;
+    let parent = -1;
+    ids.forEach((token, position) => {
+      if (!children.has(token)) children.set(token, new Map());
+      const byParent = children.get(token)!;
+      if (!byParent.has(parent)) {
+        byParent.set(parent, tokens.length);
+        tokens.push(token);
+        positions.push(position);
+        slots.push(start + position);
+      }
+      parent = byParent.get(parent)!;
+      layout[start + position] = parent;
+    });
+    return layout.subarray(start, start + ids.length);
+  });
+
+  const feeds = {
+    tokens: int32(tokens),
+    positions: int32(positions),
+    slots: int32(slots),
+    layout: int32(layout, [sequences.length, width]),
+    last_columns: int32(sequences.map(() => width - 1)),
+    width: int32([width], []),
+  };
+  return { feeds, rowsOf };
+}
+
+/** How many leading sequences fit in `budget` padded tokens. One always does, however long. */
+export function countFitting(lengths: Iterable<number>, budget: number): number {
+  let [count, width] = [0, 0];
+  for (const length of lengths) {
+    width = Math.max(width, length);
+    if (count > 0 && (count + 1) * width > budget) break;
+    count++;
+  }
+  return count;
+}

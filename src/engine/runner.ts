@@ -1,0 +1,65 @@
+/** Feeds a batch to a graph and reads one output per token. */
+import { type InferenceSession, Tensor } from 'onnxruntime-node';
+import { TcrmError } from '../errors.js';
+import { fromFloat16 } from '../model/float16.js';
+import { type Ids, packRows, widthOf } from './rows.js';
+import { createSession, type SessionOptions } from './session.js';
+
+export type Run = (sequences: readonly Ids[]) => Promise<Float32Array[]>;
+
+export interface GraphOptions extends SessionOptions {
+  path: string;
+  /** Another tool wrote the graph, so it takes `input_ids` and `attention_mask`. */
+  foreign?: boolean;
+}
+
+export async function loadGraph(options: GraphOptions): Promise<Run> {
+  const session = await createSession(options.path, options);
+  return options.foreign ? runPadded(session) : runRows(session);
+}
+
+function runRows(session: InferenceSession): Run {
+  return async (sequences) => {
+    const { feeds, rowsOf } = packRows(sequences);
+    const outputs = (await session.run(feeds)).outputs!.data as Float32Array;
+    return rowsOf.map((rows) => Float32Array.from(rows, (row) => outputs[row]!));
+  };
+}
+
+/** The value of each input that a foreign graph may have, at one column of a right-padded row. */
+const PADDED_INPUTS: Record<string, (ids: Ids, column: number) => number> = {
+  input_ids: (ids, column) => ids[column] ?? 0,
+  attention_mask: (ids, column) => Number(column < ids.length),
+  position_ids: (_, column) => column,
+};
+
+const CONTRACT = 'it must take input_ids and attention_mask, and give [batch, tokens, 1]';
+
+function runPadded(session: InferenceSession): Run {
+  const unknown = session.inputNames.find((name) => !Object.hasOwn(PADDED_INPUTS, name));
+  if (unknown) throw new TcrmError(`the graph has an input named ${unknown}; ${CONTRACT}`);
+  const output = session.outputNames.includes('logits') ? 'logits' : session.outputNames[0]!;
+
+  return async (sequences) => {
+    const shape = [sequences.length, widthOf(sequences)] as const;
+    const columns = [...Array(shape[1]).keys()];
+    const feeds = session.inputMetadata.map((input) => {
+      const cell = PADDED_INPUTS[input.name]!;
+      const values = sequences.flatMap((ids) => columns.map((column) => cell(ids, column)));
+      return [input.name, new Tensor((input.isTensor && input.type) as 'int64', values, shape)];
+    });
+
+    const { dims, type, data } = (await session.run(Object.fromEntries(feeds), [output]))[output]!;
+    if (String(dims) !== String([...shape, 1])) {
+      throw new TcrmError(`the graph gives [${dims}] for input of shape [${shape}]; ${CONTRACT}`);
+    }
+    const { buffer, byteOffset, length } = data as Float32Array;
+    const values =
+      type === 'float16'
+        ? fromFloat16(new Uint16Array(buffer, byteOffset, length))
+        : Float32Array.from(data as Float32Array);
+    return sequences.map(({ length }, row) =>
+      values.slice(row * shape[1], row * shape[1] + length),
+    );
+  };
+}

@@ -1,0 +1,32 @@
+import { InferenceSession } from 'onnxruntime-node';
+import type { Device } from './device.js';
+
+export interface SessionOptions {
+  device: Device;
+  threads?: number | undefined;
+  /** For a few runs only: weights are used where they lie, not copied into a faster layout. */
+  frugal?: boolean | undefined;
+}
+
+export function createSession(
+  model: string | Uint8Array,
+  { device, threads = 0, frugal }: SessionOptions,
+): Promise<InferenceSession> {
+  // Otherwise recent GPUs round the inputs of fp32 products to ten bits.
+  process.env.NVIDIA_TF32_OVERRIDE ??= '0';
+  const options: InferenceSession.SessionOptions = {
+    executionProviders:
+      device.provider === 'cuda' ? [{ name: 'cuda', deviceId: device.index }, 'cpu'] : ['cpu'],
+    intraOpNumThreads: threads,
+    // Failures reach us as exceptions; the log would only repeat them.
+    logSeverityLevel: 4,
+    // A plan for one input shape is wasted memory, since every batch has another.
+    enableMemPattern: false,
+    ...(frugal && {
+      graphOptimizationLevel: 'disabled',
+      enableCpuMemArena: false,
+      extra: { session: { disable_prepacking: '1' } },
+    }),
+  };
+  return InferenceSession.create(model as string, options);
+}
