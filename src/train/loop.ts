@@ -1,0 +1,61 @@
+/** The steps of a run, with their log, evaluations and saves. */
+import { TcrmError } from '../errors.js';
+import type { JsonObject } from '../files.js';
+import type { Reporter } from '../reporter.js';
+import { batches, type Example } from './examples.js';
+import type { RunFolder } from './run-folder.js';
+import { rateFactor } from './schedule.js';
+import type { Settings } from './settings.js';
+import type { Metrics, Trainer } from './trainer.js';
+
+export interface Run {
+  settings: Settings & { learning_rate: number };
+  train: readonly Example[];
+  heldOut: readonly Example[];
+  totalSteps: number;
+  folder: RunFolder;
+  identity: JsonObject;
+  evalEvery: number;
+  saveEvery: number;
+}
+
+/** Takes the steps after `stepsDone`. Returns the final held-out metrics, if there is a split. */
+export async function runSteps(
+  trainer: Trainer,
+  run: Run,
+  stepsDone: number,
+  reporter: Reporter,
+): Promise<Metrics | undefined> {
+  const { settings, totalSteps, folder, heldOut } = run;
+  const upcoming = batches(run.train, settings, stepsDone);
+  let latest: Metrics | undefined;
+  let recentLoss: number | undefined;
+
+  for (let step = stepsDone + 1; step <= totalSteps; step++) {
+    const isDue = (every: number): boolean => step % every === 0 || step === totalSteps;
+    const started = performance.now();
+    const learning_rate = settings.learning_rate * rateFactor(step, totalSteps, settings);
+    const { metrics, gradients } = await trainer.gradients(upcoming.next().value);
+    const grad_norm = await trainer.update(gradients, step, learning_rate);
+    if (!Number.isFinite(metrics.loss + grad_norm)) {
+      throw new TcrmError(
+        `step ${step} has loss ${metrics.loss} and gradient norm ${grad_norm}; ` +
+          'train again with a lower --learning-rate',
+      );
+    }
+
+    const seconds = (performance.now() - started) / 1000;
+    await folder.log(step, { split: 'train', ...metrics, grad_norm, learning_rate, seconds });
+    recentLoss = 0.9 * (recentLoss ?? metrics.loss) + 0.1 * metrics.loss;
+    reporter.progress('Training', step, totalSteps, `step ${step}, loss ${recentLoss.toFixed(3)}`);
+
+    if (heldOut.length > 0 && isDue(run.evalEvery)) {
+      latest = await trainer.evaluate(heldOut);
+      await folder.log(step, { split: 'held_out', ...latest });
+      const [loss, accuracy] = [latest.loss.toFixed(3), latest.accuracy.toFixed(3)];
+      reporter.note(`Step ${step}: held-out loss ${loss}, accuracy ${accuracy}`);
+    }
+    if (isDue(run.saveEvery)) await folder.save(trainer.state, step, run.identity);
+  }
+  return latest ?? (heldOut.length > 0 ? trainer.evaluate(heldOut) : undefined);
+}

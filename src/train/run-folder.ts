@@ -1,0 +1,72 @@
+/** What a run keeps in `OUT/training/` so that it can resume: its state and its log. */
+import { appendFile } from 'node:fs/promises';
+import { join } from 'node:path';
+import { z } from 'zod';
+import { at, quote, TcrmError } from '../errors.js';
+import {
+  isFile,
+  type JsonObject,
+  jsonObject,
+  parseJson,
+  readText,
+  writeAtomically,
+} from '../files.js';
+import { formatVersion } from '../model/format-version.js';
+import { openSafetensors, readTensor, writeSafetensors } from '../model/safetensors.js';
+import { validate } from '../validate.js';
+import type { State } from './trainer.js';
+
+const progressSchema = z.object({
+  format_version: formatVersion(1),
+  step: z.int().nonnegative(),
+  identity: jsonObject,
+});
+
+export class RunFolder {
+  readonly path: string;
+  readonly #checkpoint: string;
+  readonly #log: string;
+
+  constructor(out: string) {
+    this.path = join(out, 'training');
+    this.#checkpoint = join(this.path, 'checkpoint.safetensors');
+    this.#log = join(this.path, 'log.jsonl');
+  }
+
+  get hasCheckpoint(): boolean {
+    return isFile(this.#checkpoint);
+  }
+
+  /** `identity` is what must not change for the run to go on: its settings, base and data. */
+  save(state: State, step: number, identity: JsonObject): Promise<void> {
+    const tcrm = JSON.stringify({ format_version: 1, step, identity });
+    return writeSafetensors(this.#checkpoint, state, { tcrm });
+  }
+
+  /** Also drops the log's lines for the steps that will be taken again. */
+  async restore(identity: JsonObject): Promise<{ state: State; step: number }> {
+    const { entries, metadata } = await openSafetensors(this.#checkpoint);
+    const saved = at(this.#checkpoint, () =>
+      validate(progressSchema, parseJson(metadata.tcrm ?? '')),
+    );
+    for (const [key, before] of Object.entries(saved.identity)) {
+      if (before === identity[key]) continue;
+      throw new TcrmError(
+        `cannot resume: ${key} was ${quote(before)} and is now ${quote(identity[key])}; ` +
+          'repeat the original command, or train into another --out',
+      );
+    }
+
+    const state: State = new Map();
+    for (const entry of entries) state.set(entry.name, await readTensor(entry));
+    // The last element is empty, or a line that was cut off.
+    const lines = isFile(this.#log) ? readText(this.#log).split('\n').slice(0, -1) : [];
+    const kept = lines.filter((line) => Number(/^\{"step":(\d+)/.exec(line)?.[1]) <= saved.step);
+    await writeAtomically(this.#log, kept.map((line) => `${line}\n`).join(''));
+    return { state, step: saved.step };
+  }
+
+  log(step: number, entry: JsonObject): Promise<void> {
+    return appendFile(this.#log, `${JSON.stringify({ step, ...entry })}\n`);
+  }
+}
