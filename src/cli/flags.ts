@@ -1,0 +1,66 @@
+/** Flags made from a zod schema, so that names, help, defaults and checks are written once. */
+import { type Command, Option } from 'commander';
+import { z } from 'zod';
+import { at, quote, TcrmError } from '../errors.js';
+import { validate } from '../validate.js';
+
+export const jsonFlag = z.boolean().default(false).describe('print the result as JSON');
+
+const kebab = (key: string): string =>
+  key.replace(/[A-Z]/g, (capital) => `-${capital.toLowerCase()}`).replaceAll('_', '-');
+
+const variableOf = (key: string): string => `TCRM_${kebab(key).toUpperCase().replaceAll('-', '_')}`;
+
+/** An empty variable is unset. Kubernetes sets `TCRM_PORT=tcp://...` for a service named tcrm. */
+export function fromEnvironment(key: string): string | undefined {
+  const value = process.env[variableOf(key)];
+  return !value || (key === 'port' && value.startsWith('tcp://')) ? undefined : value;
+}
+
+const innerType = (field: z.ZodType): z.ZodType =>
+  field instanceof z.ZodDefault || field instanceof z.ZodOptional
+    ? (field.unwrap() as z.ZodType)
+    : field;
+
+function optionFor(key: string, field: z.ZodType): Option {
+  const type = innerType(field);
+  const { success: isOptional, data: fallback } = field.safeParse(undefined);
+  if (type instanceof z.ZodBoolean) {
+    return new Option(`--${fallback ? 'no-' : ''}${kebab(key)}`, field.description);
+  }
+  let placeholder =
+    type instanceof z.ZodNumber ? 'n' : String(field.meta()?.placeholder ?? 'value');
+  if (type instanceof z.ZodEnum) placeholder = type.options.join('|');
+  if (type instanceof z.ZodArray) placeholder += '...';
+  const help = field.description + (fallback === undefined ? '' : ` (default: ${fallback})`);
+  return new Option(`--${kebab(key)} <${placeholder}>`, help).makeOptionMandatory(!isOptional);
+}
+
+function coerce(value: unknown, type: z.ZodType): unknown {
+  if (typeof value !== 'string') return value;
+  if (type instanceof z.ZodBoolean) return validate(z.stringbool(), value);
+  if (!(type instanceof z.ZodNumber)) return value;
+  if (value.trim() && Number.isFinite(Number(value))) return Number(value);
+  throw new TcrmError(`expected a number, not ${quote(value)}`);
+}
+
+/** Returns a function that reads the flags' values, once the command line has been parsed. */
+export function addFlags<Schema extends z.ZodObject>(
+  command: Command,
+  schema: Schema,
+  { variables = false } = {},
+): () => z.output<Schema> {
+  const flags = Object.entries(schema.shape as Record<string, z.ZodType>).map(([key, field]) => {
+    const option = optionFor(key, field);
+    command.addOption(option);
+    return { key, field, option };
+  });
+
+  const read = ({ key, field, option }: (typeof flags)[number]): unknown => {
+    const given = command.getOptionValue(option.attributeName());
+    const variable = variables && given === undefined ? fromEnvironment(key) : undefined;
+    const source = variable === undefined ? option.long! : variableOf(key);
+    return at(source, () => validate(field, coerce(variable ?? given, innerType(field))));
+  };
+  return () => Object.fromEntries(flags.map((flag) => [flag.key, read(flag)])) as z.output<Schema>;
+}

@@ -1,0 +1,47 @@
+import type { Command } from 'commander';
+import { z } from 'zod';
+import { optionsSchema } from '../options.js';
+import { settingsSchema } from '../train/settings.js';
+import { train } from '../train/train.js';
+import { addFlags, jsonFlag } from './flags.js';
+import { printResult, terminalReporter } from './terminal.js';
+
+const flagsSchema = z.object({
+  base: z.string().meta({
+    placeholder: 'model',
+    description:
+      'language model or reward model (folder or Hub id), or a JSON config for a fresh one',
+  }),
+  data: z
+    .array(z.string())
+    .meta({ placeholder: 'file', description: 'JSON Lines of chosen and rejected pairs' }),
+  out: z.string().min(1).meta({ placeholder: 'dir', description: 'folder for the checkpoint' }),
+  resume: z.boolean().default(false).describe('continue the run in --out, if there is one'),
+  ...optionsSchema.pick({ revision: true, device: true, threads: true }).shape,
+  evalEvery: z
+    .int()
+    .positive()
+    .default(200)
+    .describe('steps between evaluations on the held-out pairs'),
+  saveEvery: z.int().positive().default(100).describe('steps between saves of the training state'),
+  json: jsonFlag,
+});
+
+export function trainCommand(program: Command): void {
+  const command = program
+    .command('train')
+    .description('train a temporally coherent reward model on preference pairs')
+    .addHelpText(
+      'after',
+      '\nExample:\n  tcrm train --base distilbert/distilgpt2 --data pairs.jsonl --out ./my-tcrm',
+    );
+  const flags = addFlags(command, flagsSchema);
+  const settings = addFlags(command, settingsSchema);
+
+  command.action(async () => {
+    const { json, ...options } = flags();
+    const summary = await train({ ...options, settings: settings() }, terminalReporter());
+    const lines = [`Saved the model to ${options.out}. Serve it with: tcrm serve ${options.out}`];
+    printResult({ out: options.out, ...summary }, lines, json);
+  });
+}
