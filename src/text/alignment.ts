@@ -94,8 +94,11 @@ export function spansInResponse(
     let first: number | undefined;
     for (let run = runs[current]; run && run.written < end && start < end; run = runs[++current]) {
       const shift = run.source - run.written;
-      first ??= Math.max(start, run.written) + shift;
-      reached = Math.min(end, run.written + run.length) + shift;
+      // A token may join text from both sides of a dropped part. Its span stops at that part.
+      if (first === undefined || run.source === reached) {
+        first ??= Math.max(start, run.written) + shift;
+        reached = Math.min(end, run.written + run.length) + shift;
+      }
       if (run.written + run.length > end) break;
     }
     return [first ?? reached, reached];

@@ -49,10 +49,12 @@ export class RunFolder {
     const saved = at(this.#checkpoint, () =>
       validate(progressSchema, parseJson(metadata.tcrm ?? '')),
     );
-    for (const [key, before] of Object.entries(saved.identity)) {
-      if (before === identity[key]) continue;
+    for (const key of Object.keys({ ...saved.identity, ...identity })) {
+      const [before, now] = [saved.identity[key], identity[key]];
+      if (before === now) continue;
+      const show = (value: unknown): string => (value === undefined ? 'unset' : quote(value));
       throw new TcrmError(
-        `cannot resume: ${key} was ${quote(before)} and is now ${quote(identity[key])}; ` +
+        `cannot resume: ${key} was ${show(before)} and is now ${show(now)}; ` +
           'repeat the original command, or train into another --out',
       );
     }

@@ -1,0 +1,73 @@
+import { readFileSync, statSync } from 'node:fs';
+import { join } from 'node:path';
+import t from 'tap';
+import { writeTokenizerFiles } from '../../dist/model/tokenizer-files.js';
+import { Random } from '../../dist/random.js';
+import { assertClose } from '../helpers/assertions.js';
+import { launch, startServer } from '../helpers/cli.js';
+import { QWEN3_06B, realTokenizer, scratch } from '../helpers/models.js';
+import { oracle } from './oracle.js';
+
+/** Adds up each process's own peak, mapped files included, which can only overstate the total. */
+async function peakMemory({ child, finished }) {
+  const peaks = new Map();
+  const visit = (pid) => {
+    const kilobytes = /VmHWM:\s*(\d+)/.exec(readFileSync(`/proc/${pid}/status`, 'utf8'))?.[1];
+    if (kilobytes) peaks.set(pid, 1024 * Number(kilobytes));
+    readFileSync(`/proc/${pid}/task/${pid}/children`, 'utf8').match(/\d+/g)?.forEach(visit);
+  };
+  const timer = setInterval(() => {
+    try {
+      visit(child.pid);
+    } catch {
+      // A process ended between two reads.
+    }
+  }, 10);
+  const result = await finished.finally(() => clearInterval(timer));
+  return {
+    ...result,
+    processes: peaks.size,
+    bytes: [...peaks.values()].reduce((a, b) => a + b, 0),
+  };
+}
+
+const folder = scratch();
+const random = new Random('full size');
+const input_ids = Array.from({ length: 96 }, () => random.integer(150_000));
+const call = {
+  folder,
+  config: QWEN3_06B,
+  sequences: [input_ids],
+  dtype: 'bfloat16',
+  shard_size: '500MB',
+  deviation: 0.02,
+};
+const [[expected]] = oracle('checkpoints.create', [call]);
+await writeTokenizerFiles(folder, realTokenizer('qwen3'));
+
+let fp32Bytes;
+for (const [precision, tolerance] of [
+  ['fp32', 1e-4],
+  ['fp16', 1e-2],
+]) {
+  t.test(`Qwen3-0.6B's shape in ${precision}`, async (t) => {
+    const out = join(scratch(), 'bundle');
+    const started = Date.now();
+    const peak = await peakMemory(
+      launch(['export', folder, '--out', out, '--precision', precision]),
+    );
+    t.match(peak, { code: 0, processes: 2 }, `exported in ${(Date.now() - started) / 1000} s`);
+    fp32Bytes ??= statSync(join(out, 'model.onnx.data')).size;
+    t.ok(fp32Bytes > 2 ** 31, "past protobuf's limit");
+    const ratio = peak.bytes / fp32Bytes;
+    t.ok(
+      ratio < 1.5,
+      `peak memory ${(peak.bytes / 1e9).toFixed(2)} GB, ${ratio.toFixed(2)} of the fp32 size`,
+    );
+
+    const { post } = await startServer(t, [out, '--device', 'cpu']);
+    const [{ prompt_value, rewards }] = (await post('/trajectory', { input_ids, prompt_length: 1 }))
+      .results;
+    assertClose(t, [prompt_value, ...rewards], expected, tolerance);
+  });
+}

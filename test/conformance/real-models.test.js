@@ -1,0 +1,67 @@
+import { join } from 'node:path';
+import t from 'tap';
+import { BUNDLED_MODEL } from '../../dist/model/source.js';
+import { assertClose } from '../helpers/assertions.js';
+import { tcrm } from '../helpers/cli.js';
+import { exportBundle, runCudaGraph } from '../helpers/graphs.js';
+import { openScorer, outputsOf, scratch, writeLines } from '../helpers/models.js';
+import { oracle } from './oracle.js';
+import { realTexts } from './texts.js';
+
+const BASE = 'distilbert/distilgpt2';
+
+const conversations = ['I found my lost dog.', ' Two\n\nlines \u{1F44D}', ''].map((content) => [
+  { role: 'user', content: 'Hello' },
+  { role: 'assistant', content: 'Hi!' },
+  { role: 'user', content: 'How was your day?' },
+  { role: 'assistant', content },
+]);
+
+async function assertSameRewards(t, folder) {
+  const { results } = await (await openScorer(t, folder)).score({
+    items: conversations.map((messages) => ({ messages })),
+  });
+  const [expected] = oracle('checkpoints.rewards', [{ folder, conversations }]);
+  assertClose(
+    t,
+    results.map(({ reward }) => reward),
+    expected,
+    1e-4,
+  );
+}
+
+t.test('a model trained from a Hub id scores the same in transformers', async (t) => {
+  const data = writeLines([{ prompt: 'Hi', chosen: 'Hello there!', rejected: 'Go away.' }]);
+  const out = join(scratch(), 'trained');
+  const flags = ['--max-steps', '2', '--learning-rate', '1e-3', '--device', 'cpu'];
+  t.match(await tcrm(['train', '--base', BASE, '--data', data, '--out', out, ...flags]), {
+    code: 0,
+  });
+  t.same(
+    oracle('checkpoints.is_cached', [{ repository: BASE, file: 'model.safetensors' }]),
+    [true],
+    'the cache is shared',
+  );
+  await assertSameRewards(t, out);
+});
+
+t.test('the bundled model scores the same in transformers', (t) =>
+  assertSameRewards(t, BUNDLED_MODEL),
+);
+
+t.test('distilgpt2 with a head', async (t) => {
+  const folder = scratch();
+  oracle('checkpoints.add_head', [{ base: BASE, folder }]);
+  const scorer = await openScorer(t, folder, { assumeCoherent: true, threads: 2 });
+  const items = [...realTexts().slice(0, 6), realTexts().join('\n').slice(0, 20_000)].map(
+    (response) => ({ prompt: '', response }),
+  );
+  const { results } = await scorer.trajectory({ items, truncate: 'right' });
+  const sequences = results.map(({ token_ids }) => token_ids);
+
+  const [expected] = oracle('checkpoints.outputs', [{ folder, sequences }]);
+  t.ok(sequences.at(-1).length > 1000, 'one input is near the limit');
+  assertClose(t, await outputsOf(scorer, sequences), expected, 1e-4, 'fp32');
+  const half = await exportBundle(folder, { precision: 'fp16' });
+  assertClose(t, await runCudaGraph(half, sequences), expected, 1e-2, "CUDA's fp16 graph");
+});

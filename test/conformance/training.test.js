@@ -1,0 +1,151 @@
+import t from 'tap';
+import { lossFeeds } from '../../dist/train/loss.js';
+import { assertClose, relativeError } from '../helpers/assertions.js';
+import { FAMILIES, tinyCheckpoint } from '../helpers/models.js';
+import { LOSS_SETTINGS, PAIRS } from '../helpers/tables.js';
+import { gradientSummary, openTrainer, randomPairs } from '../helpers/training.js';
+import { oracle, storedTable } from './oracle.js';
+
+const STEPS = 10;
+const batches = Array.from({ length: STEPS }, (_, step) => randomPairs(step));
+
+function assertSameGradients(t, gradients, expected) {
+  t.same(
+    Object.keys(gradients).sort(),
+    Object.keys(expected)
+      .map((name) => `gradient/${name}`)
+      .sort(),
+  );
+  const errors = Object.entries(expected).map(([name, values]) => [
+    relativeError(gradients[`gradient/${name}`].data, values),
+    name,
+  ]);
+  const [worst, name] = errors.reduce((a, b) => (b[0] <= a[0] ? a : b));
+  t.ok(
+    worst <= 1e-4,
+    `every gradient within 1e-4 of its own scale; worst ${worst.toExponential(1)} in ${name}`,
+  );
+}
+
+/**
+ * Compares the change that training made, by its norm. Adam turns a gradient that is all rounding,
+ * as of a key's bias, into a full step, so single weights of any two implementations differ.
+ */
+function assertSameUpdate(t, before, after, expected) {
+  let [difference, change] = [0, 0];
+  for (const [name, values] of Object.entries(expected)) {
+    const isKeyBias = (i) =>
+      name.endsWith('c_attn.bias') && Math.floor((3 * i) / values.length) === 1;
+    values.forEach((value, i) => {
+      if (isKeyBias(i)) return;
+      difference += (after.get(name).values[i] - value) ** 2;
+      change += (before.get(name).values[i] - value) ** 2;
+    });
+  }
+  const error = Math.sqrt(difference / change);
+  t.ok(error <= 1e-3, `the weights' change agrees: error ${error.toExponential(1)}`);
+}
+
+async function takeSteps(trainer, rates) {
+  const [losses, norms] = [[], []];
+  for (const [step, pairs] of batches.entries()) {
+    const { metrics, gradients } = await trainer.gradients(pairs);
+    losses.push(metrics.loss);
+    norms.push(await trainer.update(gradients, step + 1, rates[step]));
+  }
+  return { losses, norms };
+}
+
+t.test('loss and gradients match autograd', async (t) => {
+  const cases = [
+    ...FAMILIES.map((family) => [family, { family }, LOSS_SETTINGS]),
+    ['the paper, with sums', {}, { reduction: 'sum', prompt_value: false }],
+    ['the paper, with means', {}, { prompt_value: false }],
+    ['Bradley-Terry', {}, { smoothness: 0, lookahead: 0 }],
+    ['accumulated', {}, { ...LOSS_SETTINGS, max_batch_tokens: 1 }],
+    [
+      'a head with a bias',
+      { family: 'gpt2', head: { name: 'classifier', hasBias: true } },
+      LOSS_SETTINGS,
+    ],
+  ];
+  const runs = [];
+  for (const [name, model, given] of cases) {
+    const folder = await tinyCheckpoint(model);
+    const { trainer, settings } = await openTrainer(t, folder, given);
+    runs.push({
+      name,
+      call: { folder, pairs: PAIRS, settings },
+      ...(await trainer.gradients(PAIRS)),
+    });
+  }
+  const expected = oracle(
+    'training.gradients',
+    runs.map(({ call }) => call),
+  );
+  for (const [index, { name, metrics, gradients }] of runs.entries()) {
+    assertClose(t, metrics.loss, expected[index].loss, 1e-5, `${name}: loss`);
+    assertSameGradients(t, gradients, expected[index].gradients);
+  }
+
+  const answers = FAMILIES.map((family, i) => [
+    family,
+    gradientSummary(expected[i].loss, expected[i].gradients),
+  ]);
+  const table = storedTable('gradients', Object.fromEntries(answers));
+  for (const [family, summary] of answers)
+    assertClose(t, table[family], summary, 1e-5, `table for ${family}`);
+});
+
+t.test('ten steps match torch.optim.AdamW', async (t) => {
+  const rates = batches.map((_, step) => 1e-3 * (1 - step / STEPS));
+  const runs = [];
+  for (const family of FAMILIES) {
+    const folder = await tinyCheckpoint({ family });
+    const given = {
+      ...LOSS_SETTINGS,
+      weight_decay: 0.5,
+      max_grad_norm: family === 'qwen2' ? 1000 : 1,
+    };
+    const { trainer, settings } = await openTrainer(t, folder, given);
+    const before = trainer.state;
+    const steps = await takeSteps(trainer, rates);
+    runs.push({
+      family,
+      call: { folder, batches, rates, settings },
+      before,
+      after: trainer.state,
+      ...steps,
+    });
+  }
+  const expected = oracle(
+    'training.optimise',
+    runs.map(({ call }) => call),
+  );
+  for (const [index, { family, losses, norms, before, after }] of runs.entries()) {
+    assertClose(t, losses, expected[index].losses, 1e-4, `${family}: losses`);
+    assertClose(t, norms, expected[index].norms, 1e-4, `${family}: gradient norms`);
+    assertSameUpdate(t, before, after, expected[index].weights);
+  }
+});
+
+t.test("GPT-2 matches the artifacts from ONNX Runtime's generator", async (t) => {
+  const folder = await tinyCheckpoint({ family: 'gpt2' });
+  const given = { ...LOSS_SETTINGS, weight_decay: 0, max_grad_norm: 0 };
+  const { trainer, settings, artifacts } = await openTrainer(t, folder, given);
+  const feeds = batches.map((pairs) => {
+    const tensors = Object.entries(lossFeeds(pairs, pairs.length, settings));
+    return Object.fromEntries(
+      tensors.map(([name, { type, dims, data }]) => [name, { type, dims, data: [...data] }]),
+    );
+  });
+  const [expected] = oracle('upstream.train', [
+    { graph: artifacts.eval, folder, batches: feeds, rate: 1e-3 },
+  ]);
+
+  const before = trainer.state;
+  assertSameGradients(t, (await trainer.gradients(batches[0])).gradients, expected.gradients);
+  const { losses } = await takeSteps(trainer, Array(STEPS).fill(1e-3));
+  assertClose(t, losses, expected.losses, 1e-4, 'losses');
+  assertSameUpdate(t, before, trainer.state, expected.weights);
+});

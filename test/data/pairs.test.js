@@ -1,0 +1,71 @@
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import t from 'tap';
+import { Dropped, readPairs } from '../../dist/data/pairs.js';
+import { scratch, writeLines } from '../helpers/models.js';
+
+const user = (content) => ({ role: 'user', content });
+const assistant = (content) => ({ role: 'assistant', content });
+
+async function read(path, dropped = new Dropped()) {
+  return (await readPairs([path], dropped)).map(({ place, ...pair }) => pair);
+}
+
+function save(bytes) {
+  const path = join(scratch(), 'pairs.jsonl');
+  writeFileSync(path, bytes);
+  return path;
+}
+
+const ROW = { prompt: 'Q', chosen: 'yes', rejected: 'no' };
+const PAIR = { ...ROW, prompt: [user('Q')] };
+
+t.test('every shape of one pair reads the same', async (t) => {
+  const rows = [
+    { ...ROW, source: 'ignored' },
+    PAIR,
+    { prompt: [user('Q')], chosen: [assistant('yes')], rejected: [assistant('no')] },
+    { chosen: [user('Q'), assistant('yes')], rejected: [user('Q'), assistant('no')] },
+    { prompt: 'Q', chosen: [user('Q'), assistant('yes')], rejected: [user('Q'), assistant('no')] },
+    { chosen: '\n\nHuman: Q\n\nAssistant: yes', rejected: '\n\nHuman: Q\n\nAssistant: no' },
+    { prompt: '\n\nHuman: Q\n\nAssistant:', chosen: ' yes', rejected: ' no' },
+  ];
+  t.same(await read(writeLines(rows)), Array(rows.length).fill(PAIR));
+});
+
+t.test('a byte-order mark, CRLF, blank lines and long lines make no difference', async (t) => {
+  const long = { ...ROW, chosen: '\u4F60\u2028'.repeat(50_000) };
+  const pairs = await read(save(`\uFEFF${JSON.stringify(ROW)}\r\n\r\n \n${JSON.stringify(long)}`));
+  t.ok(JSON.stringify(pairs) === JSON.stringify([PAIR, { ...PAIR, chosen: long.chosen }]));
+});
+
+t.test('rows that teach nothing are counted by reason', async (t) => {
+  const dropped = new Dropped();
+  const rows = [
+    ROW,
+    { ...ROW, rejected: 'yes' },
+    { chosen: [user('Q'), assistant('yes')], rejected: [user('R'), assistant('no')] },
+    { chosen: [user('Q')], rejected: [] },
+  ];
+  t.same(await read(writeLines(rows), dropped), [PAIR]);
+  t.same(dropped.counts, {
+    'the responses are identical': 1,
+    'the prompts differ': 1,
+    "the last message is not the assistant's": 1,
+  });
+});
+
+t.test('a bad row is reported with its file, line and field', async (t) => {
+  await t.rejects(
+    read(writeLines([ROW, { prompt: 'Q', chosen: 'a' }])),
+    /rows.jsonl:2: rejected is missing/,
+  );
+  await t.rejects(
+    read(writeLines([{ chosen: 'a', rejected: 'b' }])),
+    /:1: chosen: plain text needs a "prompt"/,
+  );
+  await t.rejects(read(writeLines([[ROW]])), /:1: expected an object/);
+  await t.rejects(read(save('\n{"prompt"')), /pairs.jsonl:2: not valid JSON/);
+  await t.rejects(read(save(Buffer.from('{"prompt": "caf\u00E9"}', 'latin1'))), /:1: not UTF-8/);
+  await t.rejects(read('missing.jsonl'), /missing.jsonl is not a file/);
+});

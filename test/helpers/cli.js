@@ -1,0 +1,44 @@
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { fileURLToPath } from 'node:url';
+import './models.js';
+
+const MAIN = fileURLToPath(new URL('../../dist/cli/main.js', import.meta.url));
+
+export function launch(args, env = {}) {
+  // Without the test runner's loaders, which a user would not have.
+  const child = spawn(process.execPath, [MAIN, ...args], {
+    env: { ...process.env, NODE_OPTIONS: '', ...env },
+  });
+  const output = { stdout: '', stderr: '' };
+  for (const name of ['stdout', 'stderr']) {
+    child[name].setEncoding('utf8').on('data', (text) => {
+      output[name] += text;
+    });
+  }
+  const finished = once(child, 'close').then(([code]) => ({ code, ...output }));
+
+  /** Resolves with the match once stderr has one. */
+  const printed = (pattern) =>
+    new Promise((resolve, reject) => {
+      const look = () => pattern.test(output.stderr) && resolve(pattern.exec(output.stderr));
+      child.stderr.on('data', look);
+      finished.then(() => reject(new Error(`ended without ${pattern}: ${output.stderr}`)));
+      look();
+    });
+  return { child, finished, printed };
+}
+
+export const tcrm = (args, env) => launch(args, env).finished;
+
+export async function startServer(t, args = [], env = {}) {
+  const server = launch(['serve', '--port', '0', ...args], env);
+  t.teardown(() => {
+    server.child.kill();
+    return server.finished;
+  });
+  const [url] = await server.printed(/http:\S+(?=\n)/);
+  const post = async (route, body, headers) =>
+    (await fetch(url + route, { method: 'POST', body: JSON.stringify(body), headers })).json();
+  return { ...server, url, post };
+}

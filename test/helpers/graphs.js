@@ -1,0 +1,26 @@
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { fromBinary } from '@bufbuild/protobuf';
+import { ModelProtoSchema } from 'onnx-buf';
+import { CPU } from '../../dist/engine/device.js';
+import { loadGraph } from '../../dist/engine/runner.js';
+import { exportTo, planExport } from '../../dist/export.js';
+import { findModel } from '../../dist/model/source.js';
+import { SILENT } from '../../dist/reporter.js';
+import { scratch } from './models.js';
+
+export async function exportBundle(checkpoint, options = {}, out = join(scratch(), 'bundle')) {
+  const source = await findModel(checkpoint, undefined, SILENT);
+  const plan = await planExport(source, { precision: 'fp32', ...options }, SILENT);
+  await exportTo(plan, out, options.force ?? false, SILENT);
+  return out;
+}
+
+/** Runs the graph that CUDA would get, on the CPU. */
+export async function runCudaGraph(bundle, sequences) {
+  const run = await loadGraph({ path: join(bundle, 'model.cuda.onnx'), device: CPU, threads: 1 });
+  return run(sequences);
+}
+
+export const decodeOnnx = (bytes) => fromBinary(ModelProtoSchema, bytes);
+export const readOnnx = (path) => decodeOnnx(readFileSync(path));

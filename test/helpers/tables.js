@@ -1,0 +1,29 @@
+// The inputs of the tables in test/fixtures. The conformance checks fill those from PyTorch.
+import { Random } from '../../dist/random.js';
+import { readJson } from './models.js';
+import { randomPairs } from './training.js';
+
+export const tablePath = (name) => new URL(`../fixtures/${name}.json`, import.meta.url);
+export const readTable = (name) => readJson(tablePath(name));
+
+const random = new Random('table');
+const long = Array.from({ length: 24 }, () => random.integer(257));
+
+/** The second shares a prefix with the first, and has id 0 in its middle. */
+export const SEQUENCES = [long, [...long.slice(0, 5), 0, 7, 0, 9], [3]];
+
+export const PAIRS = randomPairs('table');
+export const LOSS_SETTINGS = { smoothness: 0.7, lookahead: 0.3, center_rewards_coefficient: 0.05 };
+
+export const RESPONSES = [
+  '4',
+  '',
+  '  indented\n',
+  '\n\nafter blank lines',
+  'a.\r\n\r\nb',
+  'cafe\u0301 \u{1F44D}\u{1F3FD} \u4F60\u597D',
+  '\uFEFFmark\u0085',
+  '<think>a</think>b',
+  '<think>\n a \n</think>\n\n b',
+  'a</think>b</think>c',
+];

@@ -1,0 +1,33 @@
+import t from 'tap';
+import { increments, sigmoid } from '../../dist/reward/curve.js';
+import { judgeSteps } from '../../dist/reward/steps.js';
+import { assertClose } from '../helpers/assertions.js';
+
+t.test('increments start from zero', async (t) => {
+  t.same(increments([2, 3, 0.5]), [2, 1, -2.5]);
+  t.same(increments([]), []);
+});
+
+t.test('step scores, by hand', async (t) => {
+  // The sigmoids of these are 1/2, -, 3/4 and 1/4.
+  const rewards = [0, 9, Math.log(3), -Math.log(3)];
+  const scores = (method) => judgeSteps(rewards, [2, 3], method, 0).map(({ score }) => score);
+  assertClose(t, scores('difference'), [Math.log(3), -2 * Math.log(3)], 1e-12);
+  assertClose(t, scores('sigmoid_difference'), [0.25, -0.5], 1e-12);
+  assertClose(t, scores('sigmoid_ratio'), [1.5, 1 / 3], 1e-12);
+});
+
+t.test('a step is correct only above the threshold', async (t) => {
+  const verdicts = judgeSteps([1, 1, 2, 0], [1, 2, 3], 'difference', 0);
+  t.same(
+    verdicts.map(({ correct }) => correct),
+    [false, true, false],
+  );
+});
+
+t.test('extreme rewards stay finite', async (t) => {
+  t.same([sigmoid(-1000), sigmoid(1000)], [0, 1]);
+  const [small, huge] = judgeSteps([-1000, -1001, 0], [1, 2], 'sigmoid_ratio', 0.8);
+  assertClose(t, small.score, Math.exp(-1), 1e-12);
+  t.ok(Number.isFinite(huge.score) && huge.correct);
+});
