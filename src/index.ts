@@ -1,5 +1,17 @@
-export type { ScoreRequest, StepsRequest, TrajectoryRequest } from './api/requests.js';
-export type { Info, ScoreResponse, StepsResponse, TrajectoryResponse } from './api/responses.js';
+export type {
+  ScoreRequest,
+  StepsRequest,
+  TrajectoryRequest,
+  ValuesRequest,
+} from './api/requests.js';
+export type {
+  Info,
+  ScoreResponse,
+  StepsResponse,
+  TrajectoryResponse,
+  ValuesResponse,
+} from './api/responses.js';
+export { Client, type ClientOptions } from './client.js';
 export { TcrmError } from './errors.js';
 export type { ScorerOptions } from './options.js';
 export { Scorer } from './scorer.js';

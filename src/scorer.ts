@@ -1,6 +1,6 @@
 /** The one path from a request to its results. Routes and commands all come through here. */
 import { setImmediate } from 'node:timers/promises';
-import { type Encoding, encodeItem } from './api/items.js';
+import { checkSteps, checkUncut, type Encoding, encodeItem } from './api/items.js';
 import {
   type CommonOptions,
   type Item,
@@ -12,9 +12,23 @@ import {
   stepsRequest,
   type TrajectoryRequest,
   trajectoryRequest,
+  type ValuesRequest,
+  valuesRequest,
 } from './api/requests.js';
-import type { Info, ScoreResponse, StepsResponse, TrajectoryResponse } from './api/responses.js';
-import { type Scored, scoreResult, stepsResult, trajectoryResult } from './api/results.js';
+import type {
+  Info,
+  ScoreResponse,
+  StepsResponse,
+  TrajectoryResponse,
+  ValuesResponse,
+} from './api/responses.js';
+import {
+  type Scored,
+  scoreResult,
+  stepsResult,
+  trajectoryResult,
+  valuesResult,
+} from './api/results.js';
 import { Engine } from './engine/engine.js';
 import { tokenCount } from './engine/queue.js';
 import { at, locate, TcrmError } from './errors.js';
@@ -28,8 +42,8 @@ import { validate } from './validate.js';
 import { VERSION } from './version.js';
 
 const NOT_COHERENT =
-  'this model was not trained to be coherent, so only its final reward is meaningful';
-const COHERENCE_REMEDY = 'train it with "tcrm train", or pass --assume-coherent if it is a TCRM';
+  'this model was not trained to be coherent, so only its final reward is meaningful; ' +
+  'train it with "tcrm train", or pass --assume-coherent if it is a TCRM';
 
 /** How long tokenising may hold the event loop before other requests get a turn. */
 const TIME_SLICE_MS = 20;
@@ -38,10 +52,12 @@ export class Scorer {
   readonly #model: LoadedModel;
   readonly #options: Options;
   readonly #engine: Engine;
+  readonly #vocabulary: Info['vocabulary'];
 
   private constructor(model: LoadedModel, options: Options) {
     this.#model = model;
     this.#options = options;
+    this.#vocabulary = model.chat.tokenizer.vocabulary();
     this.#engine = new Engine((batch) => model.engine.run(batch), options);
   }
 
@@ -63,24 +79,34 @@ export class Scorer {
   }
 
   async score(request: ScoreRequest): Promise<ScoreResponse> {
-    return this.#answer(scoreRequest.parse(request), scoreResult);
+    return this.answer(scoreRequest.parse(request), scoreResult);
   }
 
   async trajectory(request: TrajectoryRequest): Promise<TrajectoryResponse> {
-    const answer = await this.#answer(trajectoryRequest.parse(request), trajectoryResult);
-    return { ...answer, ...this.#warning() };
+    const answer = await this.answer(trajectoryRequest.parse(request), trajectoryResult);
+    return { ...answer, ...this.warning() };
   }
 
   async steps(request: StepsRequest): Promise<StepsResponse> {
     const parsed = stepsRequest.parse(request);
     const { separator, method = DEFAULT_STEP_METHOD } = parsed.options;
     const threshold = parsed.options.threshold ?? DEFAULT_THRESHOLDS[method];
-    const answer = await this.#answer(
+    const answer = await this.answer(
       parsed,
       (scored) => stepsResult(scored, { separator, method, threshold }),
       (item, sequence) => checkSteps(item, sequence, separator),
     );
-    return { ...answer, ...this.#warning() };
+    return { ...answer, ...this.warning() };
+  }
+
+  async values(request: ValuesRequest): Promise<ValuesResponse> {
+    const parsed = valuesRequest.parse(request);
+    this.#requireCoherence('/values');
+    return this.answer(
+      parsed,
+      (scored) => valuesResult(scored, parsed.options),
+      (_, sequence) => checkUncut('/values', sequence),
+    );
   }
 
   info(): Info {
@@ -94,6 +120,7 @@ export class Scorer {
       precision: facts.precision,
       coherent: facts.coherent,
       training: facts.training,
+      vocabulary: structuredClone(this.#vocabulary),
       closing_token_ids: [...chat.settings.closing_ids],
       truncate: this.#options.truncate,
       limits: {
@@ -111,19 +138,18 @@ export class Scorer {
     return this.#model.engine.close();
   }
 
-  async #answer<Result>(
-    { items, options }: ParsedRequest<CommonOptions>,
+  /** @internal The path of every route. `maxLength` may tighten the model's limit. */
+  async answer<Result>(
+    { items, options }: ParsedRequest<CommonOptions & { maxLength?: number | undefined }>,
     toResult: (scored: Scored) => Result,
     check?: (item: Item, sequence: Sequence) => void,
   ): Promise<{ model: string; results: Result[]; usage: { tokens: number } }> {
     const { facts, chat } = this.#model;
-    if (options.partial && !facts.coherent) {
-      throw new TcrmError(`partial: ${NOT_COHERENT}; ${COHERENCE_REMEDY}`, 'unsupported');
-    }
+    if (options.partial) this.#requireCoherence('partial');
     const encoding: Encoding = {
       ...options,
       truncate: options.truncate ?? this.#options.truncate,
-      maxLength: facts.max_length,
+      maxLength: Math.min(facts.max_length, options.maxLength ?? Number.POSITIVE_INFINITY),
       vocabularySize: facts.vocabulary_size,
     };
     const sequences = await mapPolitely(items, ({ item, place }) =>
@@ -147,24 +173,14 @@ export class Scorer {
     };
   }
 
-  #warning(): { warning?: string } {
-    return this.#model.facts.coherent ? {} : { warning: `${NOT_COHERENT}; ${COHERENCE_REMEDY}` };
+  #requireCoherence(feature: string): void {
+    if (this.#model.facts.coherent) return;
+    throw new TcrmError(`${feature}: ${NOT_COHERENT}`, 'unsupported');
   }
-}
 
-function checkSteps(item: Item, { cut, response, closing }: Sequence, separator: string): void {
-  if (!separator && !('steps' in item)) {
-    throw new TcrmError('separator: an empty one cannot split a response; send "steps"');
-  }
-  if (response.length + closing.length + cut === 0) {
-    throw new TcrmError('the partial response has no token to judge; send some text');
-  }
-  if (cut > 0) {
-    throw new TcrmError(
-      `${cut} tokens of the response do not fit, and /steps never cuts one; ` +
-        'shorten it, or set "truncate" to "left" to cut the prompt first',
-      'too_long',
-    );
+  /** @internal */
+  warning(): { warning?: string } {
+    return this.#model.facts.coherent ? {} : { warning: NOT_COHERENT };
   }
 }
 

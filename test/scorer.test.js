@@ -38,7 +38,7 @@ t.test('every form of an item gives one reward, on every route', async (t) => {
     },
     { input_ids, prompt_length: 20 },
   ];
-  for (const route of ['score', 'trajectory', 'steps']) {
+  for (const route of ['score', 'trajectory', 'steps', 'values']) {
     const { results, usage } = await scorer[route]({ items: forms });
     assertClose(
       t,
@@ -234,6 +234,8 @@ t.test('a model that was not trained to be coherent says so', async (t) => {
   t.match((await ordinary.trajectory(request)).warning, /not trained to be coherent/);
   t.match((await ordinary.steps(request)).warning, /--assume-coherent/);
   await t.rejects(ordinary.score({ ...request, partial: true }), { code: 'unsupported' });
+
+  await t.rejects(ordinary.values(request), { code: 'unsupported', message: /--assume-coherent/ });
 
   const assumed = await openScorer(t, checkpoint, { assumeCoherent: true });
   t.notOk('warning' in (await assumed.trajectory({ ...request, partial: true })));

@@ -1,9 +1,11 @@
 /** An item of a request, as the sequence that the model scores. */
 import { TcrmError } from '../errors.js';
 import type { Chat } from '../text/chat.js';
+import { markLiterals, unmarkLiterals } from '../text/literals.js';
 import { messagesOf, textOf } from '../text/messages.js';
 import { checkVocabulary, type Sequence, type Truncation, truncate } from '../text/sequence.js';
 import type { Message } from '../text/template.js';
+import { cleanTemplated, isTemplated, withoutStopTokens } from '../text/templated.js';
 import { type CommonOptions, type Item, LIMITS } from './requests.js';
 
 export interface Encoding extends CommonOptions {
@@ -14,45 +16,78 @@ export interface Encoding extends CommonOptions {
 }
 
 export function encodeItem(item: Item, chat: Chat, encoding: Encoding): Sequence {
-  const sequence =
-    'input_ids' in item ? fromIds(item, chat, encoding) : fromText(item, chat, encoding);
+  const sequence = wholeSequence(item, chat, encoding);
   checkVocabulary(sequence, encoding.vocabularySize);
   return truncate(sequence, encoding.maxLength, encoding.truncate);
 }
 
-type IdsItem = Extract<Item, { input_ids: unknown }>;
-type TextItem = Exclude<Item, IdsItem>;
+function wholeSequence(item: Item, chat: Chat, encoding: Encoding): Sequence {
+  if ('input_ids' in item) return fromIds(item.input_ids, item.prompt_length, chat, encoding);
+  if ('templated' in item)
+    return fromTemplated(cleanTemplated(item.templated, chat), undefined, chat, encoding);
+  if (!('rollout' in item)) return fromText(item, chat, encoding);
 
-function fromIds({ input_ids, prompt_length }: IdsItem, chat: Chat, encoding: Encoding): Sequence {
-  if (prompt_length === undefined) {
-    const sequence = chat.fromIds(input_ids, 1, encoding.partial);
+  const { prompt } = item.rollout;
+  const response = withoutStopTokens(item.rollout.response, chat);
+  return typeof prompt === 'string' && isTemplated(prompt, chat)
+    ? fromTemplated(cleanTemplated(prompt, chat), response, chat, encoding)
+    : fromText({ prompt, response }, chat, encoding);
+}
+
+function fromIds(
+  ids: number[],
+  promptLength: number | undefined,
+  chat: Chat,
+  encoding: Encoding,
+): Sequence {
+  if (promptLength === undefined) {
+    const sequence = chat.fromIds(ids, 1, encoding.partial);
     if (encoding.truncate !== 'left') return sequence;
     // With no boundary to go by, left truncation takes everything for prompt.
     return { ...sequence, prompt: sequence.prompt.concat(sequence.response), response: [] };
   }
-  if (prompt_length > input_ids.length - (encoding.partial ? 0 : 1)) {
+  if (promptLength > ids.length - (encoding.partial ? 0 : 1)) {
     throw new TcrmError(
-      `prompt_length: ${prompt_length} leaves no response among ${input_ids.length} input_ids; ` +
+      `prompt_length: ${promptLength} leaves no response among ${ids.length} input_ids; ` +
         'send the prompt and the response together',
     );
   }
-  return chat.fromIds(input_ids, prompt_length, encoding.partial);
+  return chat.fromIds(ids, promptLength, encoding.partial);
 }
+
+/** A `response` is plain text that follows `templated`, and is closed. */
+function fromTemplated(
+  templated: string,
+  response: string | undefined,
+  chat: Chat,
+  encoding: Encoding,
+): Sequence {
+  checkCharacters(templated.length + (response?.length ?? 0));
+  const ending =
+    response === undefined
+      ? ''
+      : markLiterals(response, chat.tokenizer.controlPattern) + chat.frame.closing;
+  const { text, literals } = unmarkLiterals(markLiterals(templated, undefined) + ending);
+  const tokens = chat.tokenizer.encode(text, { literals, refuseAbove: quickLimit(encoding) });
+  if (tokens.length === 0)
+    throw new TcrmError('the text is empty, or only padding; send a conversation');
+  return fromIds(
+    tokens.map(({ id }) => id),
+    undefined,
+    chat,
+    encoding,
+  );
+}
+
+type TextItem = Extract<Item, { prompt: unknown } | { messages: unknown }>;
 
 function fromText(item: TextItem, chat: Chat, encoding: Encoding): Sequence {
   const { prompt, response } = conversationOf(item, encoding.separator);
-  const characters = prompt.reduce((total, { content }) => total + content.length, response.length);
-  if (characters > LIMITS.characters) {
-    // Truncation would not help: the text must be tokenised before it can be cut.
-    throw new TcrmError(
-      `${characters} characters exceed the limit of ${LIMITS.characters}; shorten the text`,
-      'too_long',
-    );
-  }
+  checkCharacters(prompt.reduce((total, { content }) => total + content.length, response.length));
   return chat.encode(prompt, response, {
     partial: encoding.partial,
     parseSpecialTokens: encoding.special_tokens === 'parse',
-    refuseAbove: encoding.truncate === 'none' ? encoding.maxLength : undefined,
+    refuseAbove: quickLimit(encoding),
   });
 }
 
@@ -61,12 +96,7 @@ function conversationOf(item: TextItem, separator = ''): { prompt: Message[]; re
     return { prompt: messagesOf(item.prompt), response: textOf(item.response) };
   if ('steps' in item) {
     // Measured first: many steps and a long separator would make a huge string.
-    if ((item.steps.length - 1) * separator.length > LIMITS.characters) {
-      throw new TcrmError(
-        `steps: more than ${LIMITS.characters} characters when joined`,
-        'too_long',
-      );
-    }
+    checkCharacters((item.steps.length - 1) * separator.length);
     return { prompt: messagesOf(item.prompt), response: item.steps.join(separator) };
   }
   const prompt = messagesOf(item.messages);
@@ -75,4 +105,35 @@ function conversationOf(item: TextItem, separator = ''): { prompt: Message[]; re
   throw new TcrmError(
     `messages: the last one is the ${last.role}'s; end with the assistant's response to be scored`,
   );
+}
+
+const quickLimit = ({ truncate, maxLength }: Encoding): number | undefined =>
+  truncate === 'none' ? maxLength : undefined;
+
+/** Truncation would not help: text must be tokenised before it can be cut. */
+function checkCharacters(characters: number): void {
+  if (characters <= LIMITS.characters) return;
+  throw new TcrmError(
+    `${characters} characters exceed the limit of ${LIMITS.characters}; shorten the text`,
+    'too_long',
+  );
+}
+
+export function checkUncut(route: string, { cut }: Sequence): void {
+  if (cut === 0) return;
+  throw new TcrmError(
+    `${cut} tokens of the response do not fit, and ${route} never cuts one; ` +
+      'shorten it, or set "truncate" to "left" to cut the prompt first',
+    'too_long',
+  );
+}
+
+export function checkSteps(item: Item, sequence: Sequence, separator: string): void {
+  if (!separator && !('steps' in item)) {
+    throw new TcrmError('separator: an empty one cannot split a response; send "steps"');
+  }
+  checkUncut('/steps', sequence);
+  if (sequence.response.length + sequence.closing.length === 0) {
+    throw new TcrmError('the partial response has no token to judge; send some text');
+  }
 }

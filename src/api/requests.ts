@@ -33,9 +33,13 @@ const stepsItem = z
   .strictObject({ prompt, steps: z.array(textSchema).min(1).describe('Joined by `separator`.') })
   .meta({ id: 'StepsItem' });
 
-export type Item = z.output<
-  typeof textItem | typeof messagesItem | typeof scoreIdsItem | typeof stepsItem
->;
+/** Only the compatibility routes make these. */
+type TrainerItem =
+  { templated: string } | { rollout: { prompt: z.output<typeof prompt>; response: string } };
+
+export type Item =
+  | TrainerItem
+  | z.output<typeof textItem | typeof messagesItem | typeof scoreIdsItem | typeof stepsItem>;
 
 const commonOptions = {
   truncate: z
@@ -54,12 +58,20 @@ const commonOptions = {
     .describe('Whether control-token text in a message stays text or becomes the token.'),
 };
 export type CommonOptions = z.output<z.ZodObject<typeof commonOptions>>;
+export const DEFAULT_OPTIONS: CommonOptions = z.object(commonOptions).parse({});
 
 const stepsOptions = {
   ...commonOptions,
   separator: textSchema.default('\n\n').describe('Joins `steps`, or splits a response.'),
   method: z.enum(STEP_METHODS).optional(),
   threshold: z.number().optional().describe('A step is correct when its score is above this.'),
+};
+
+const fraction = z.number().min(0).max(1).default(1);
+const valuesOptions = {
+  ...commonOptions,
+  gamma: fraction.describe('The discount. The curve is a value function only at 1.'),
+  lambda: fraction.describe("GAE's weight: 0 is one-step TD, and 1 is Monte Carlo."),
 };
 
 type Body<Form extends z.ZodObject, Options extends z.ZodRawShape> = z.input<z.ZodObject<Options>> &
@@ -100,9 +112,7 @@ function request<Form extends z.ZodObject, Options extends z.ZodRawShape>(
     if (!('items' in rest))
       return { items: [{ item: parseItem(rest), place: '' }], options: parsedOptions };
 
-    if (Array.isArray(rest.items) && rest.items.length > LIMITS.items) {
-      throw new TcrmError(`items: more than ${LIMITS.items}; send several requests`, 'too_large');
-    }
+    checkCount('items', rest.items);
     const items = validate(anyList, rest).items.map((value, index) => {
       const place = `items[${index}]`;
       return { item: at(place, () => parseItem(value)), place };
@@ -110,6 +120,11 @@ function request<Form extends z.ZodObject, Options extends z.ZodRawShape>(
     return { items, options: parsedOptions };
   }
   return { schema: schema as z.ZodType as z.ZodType<unknown, Body<Form, Options>>, parse };
+}
+
+export function checkCount(field: string, list: unknown): void {
+  if (!Array.isArray(list) || list.length <= LIMITS.items) return;
+  throw new TcrmError(`${field}: more than ${LIMITS.items}; send several requests`, 'too_large');
 }
 
 function asObject(value: unknown, complaint: string): Record<string, unknown> {
@@ -124,7 +139,9 @@ const unknownField = ([first]: string[]): string =>
 export const scoreRequest = request([textItem, messagesItem, scoreIdsItem], commonOptions);
 export const trajectoryRequest = request([textItem, messagesItem, idsItem], commonOptions);
 export const stepsRequest = request([textItem, stepsItem, messagesItem, idsItem], stepsOptions);
+export const valuesRequest = request([textItem, messagesItem, idsItem], valuesOptions);
 
 export type ScoreRequest = z.input<typeof scoreRequest.schema>;
 export type TrajectoryRequest = z.input<typeof trajectoryRequest.schema>;
 export type StepsRequest = z.input<typeof stepsRequest.schema>;
+export type ValuesRequest = z.input<typeof valuesRequest.schema>;

@@ -6,7 +6,7 @@ import { PRECISIONS } from '../model/manifest.js';
 import { STEP_METHODS } from '../reward/steps.js';
 import { TRUNCATIONS } from '../text/sequence.js';
 
-const integer = z.number().meta({ type: 'integer' });
+export const integer = z.number().meta({ type: 'integer' });
 const span = z.tuple([integer, integer]).describe('[start, end) in code points of the response.');
 
 const scoreResult = z.object({
@@ -41,6 +41,12 @@ const stepsResult = scoreResult.extend({
   steps: z.array(step),
 });
 
+const valuesResult = scoreResult.extend({
+  values: z.array(z.number()).describe('The output before each response token.'),
+  advantages: z.array(z.number()).describe('By GAE, not whitened.'),
+  returns: z.array(z.number()).describe('`advantages + values`.'),
+});
+
 const envelope = <Result extends z.ZodType>(result: Result) =>
   z.object({
     model: z.string(),
@@ -56,6 +62,7 @@ const warning = z
 export const scoreResponse = envelope(scoreResult);
 export const trajectoryResponse = envelope(trajectoryResult).extend({ warning });
 export const stepsResponse = envelope(stepsResult).extend({ warning });
+export const valuesResponse = envelope(valuesResult);
 
 export const infoResponse = z.object({
   model: z.string(),
@@ -68,6 +75,12 @@ export const infoResponse = z.object({
   precision: z.enum(PRECISIONS).nullable().describe('Null for a foreign ONNX file.'),
   coherent: z.boolean().describe('Whether the curve was trained to predict the final reward.'),
   training: jsonObject.nullable().describe('How `tcrm train` made the model. Its fields may vary.'),
+  vocabulary: z.object({
+    fingerprint: z
+      .string()
+      .describe('SHA-256 of a line "ID TOKEN" for each token that is not an added one, by id.'),
+    added_tokens: z.record(z.string(), z.string()).describe('The text of each added token, by id.'),
+  }),
   closing_token_ids: z.array(integer),
   truncate: z.enum(TRUNCATIONS).describe("The default of a request's `truncate`."),
   limits: z.object({
@@ -84,7 +97,10 @@ export const errorResponse = z
   .object({ error: z.object({ code: z.enum(ERROR_CODES), message: z.string() }) })
   .meta({ id: 'Error' });
 
+export const ERROR_RESPONSES = { '4xx': errorResponse, '5xx': errorResponse };
+
 export type ScoreResponse = z.output<typeof scoreResponse>;
 export type TrajectoryResponse = z.output<typeof trajectoryResponse>;
 export type StepsResponse = z.output<typeof stepsResponse>;
+export type ValuesResponse = z.output<typeof valuesResponse>;
 export type Info = z.output<typeof infoResponse>;

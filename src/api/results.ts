@@ -1,11 +1,17 @@
 /** Each route's result, as a pure function of one item's outputs. */
 import { increments } from '../reward/curve.js';
+import { gae } from '../reward/gae.js';
 import { judgeSteps, type StepMethod } from '../reward/steps.js';
 import { toCodePoints } from '../text/offsets.js';
 import { responseText, type Sequence } from '../text/sequence.js';
 import { stepEnds, stepSpans } from '../text/steps.js';
 import type { Item } from './requests.js';
-import type { ScoreResponse, StepsResponse, TrajectoryResponse } from './responses.js';
+import type {
+  ScoreResponse,
+  StepsResponse,
+  TrajectoryResponse,
+  ValuesResponse,
+} from './responses.js';
 
 export interface Scored {
   item: Item;
@@ -35,6 +41,20 @@ export function trajectoryResult(scored: Scored): TrajectoryResponse['results'][
     rewards,
     increments: increments(rewards),
   };
+}
+
+/** The outputs at the tokens that the caller gave. */
+export const givenOutputs = ({ sequence, outputs }: Scored): number[] => [
+  ...outputs.subarray(0, outputs.length - sequence.appended),
+];
+
+export function valuesResult(
+  scored: Scored,
+  { gamma, lambda }: { gamma: number; lambda: number },
+): ValuesResponse['results'][number] {
+  const result = scoreResult(scored);
+  const values = givenOutputs(scored).slice(scored.sequence.prompt.length - 1, -1);
+  return { ...result, values, ...gae(values, result.reward, gamma, lambda) };
 }
 
 export function stepsResult(

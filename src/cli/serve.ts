@@ -23,7 +23,7 @@ const flagsSchema = z.object({
 export function serveCommand(program: Command): void {
   const command = program
     .command('serve')
-    .description('serve /score, /trajectory and /steps')
+    .description('serve rewards, curves, step verdicts and values over HTTP')
     .argument(
       '[model]',
       'bundle, checkpoint folder, Hub id or ONNX file (default: the bundled model)',

@@ -1,8 +1,8 @@
 /** Preference pairs, from the shapes in which they are published. */
 import { z } from 'zod';
 import { at, TcrmError } from '../errors.js';
-import { contentSchema, messagesOf, textSchema } from '../text/messages.js';
-import { type Message, ROLES } from '../text/template.js';
+import { looseMessageSchema, messagesOf, textSchema } from '../text/messages.js';
+import type { Message } from '../text/template.js';
 import { validate } from '../validate.js';
 import { readJsonLines } from './jsonl.js';
 
@@ -22,10 +22,9 @@ export class Dropped {
   }
 }
 
-const textOrMessages = z.union(
-  [textSchema, z.array(z.object({ role: z.enum(ROLES), content: contentSchema }))],
-  { error: 'expected a string or a list of messages' },
-);
+const textOrMessages = z.union([textSchema, z.array(looseMessageSchema)], {
+  error: 'expected a string or a list of messages',
+});
 type TextOrMessages = z.output<typeof textOrMessages>;
 
 const rowSchema = z.object(

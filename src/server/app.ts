@@ -6,8 +6,11 @@ import { requireKey } from './plugins/auth.js';
 import { MAX_BODY_BYTES, parseBodies } from './plugins/body.js';
 import { replyToError, replyToErrors } from './plugins/errors.js';
 import { documentRoutes } from './plugins/openapi.js';
+import { openRlhfRoute } from './routes/openrlhf.js';
 import { probeRoutes } from './routes/probes.js';
 import { scoringRoutes } from './routes/scoring.js';
+import { slimeRoute } from './routes/slime.js';
+import { vllmRoutes } from './routes/vllm.js';
 
 declare module 'fastify' {
   interface FastifyInstance {
@@ -45,7 +48,8 @@ export async function buildApp({ scorer, apiKey }: AppOptions): Promise<FastifyI
   probeRoutes(app);
   await app.register(async (guarded) => {
     if (apiKey) requireKey(guarded, apiKey);
-    scoringRoutes(guarded);
+    for (const addRoutes of [scoringRoutes, openRlhfRoute, vllmRoutes, slimeRoute])
+      addRoutes(guarded);
   });
   return app;
 }

@@ -8,6 +8,8 @@ import { Scorer } from '../scorer.js';
 import { buildApp } from './app.js';
 
 const GRACE_MS = 60_000;
+/** A trainer opens a connection for each rollout of a step, all at once. */
+const BACKLOG = 4096;
 
 export interface ServeOptions extends ScorerOptions {
   host: string;
@@ -24,7 +26,7 @@ export async function serve(
   const app = await buildApp({ scorer: () => scorer, apiKey });
 
   // First, so that a busy port fails at once and probes are answered during a long load.
-  await app.listen({ host, port }).catch((error) => {
+  await app.listen({ host, port, backlog: BACKLOG }).catch((error) => {
     const cause = error.code === 'EADDRINUSE' ? 'it is in use' : messageOf(error);
     throw new TcrmError(`cannot listen on ${host}:${port}: ${cause}; change --host or --port`);
   });

@@ -7,7 +7,7 @@ import type { ChatSettings } from '../model/manifest.js';
 import type { TokenizerFiles } from '../model/tokenizer-files.js';
 import { alignResponse, spansInResponse } from './alignment.js';
 import { markLiterals, unmarkLiterals } from './literals.js';
-import { type Sequence, tooLong } from './sequence.js';
+import type { Sequence } from './sequence.js';
 import { compileTemplate, type Message, plainTemplate, type Render } from './template.js';
 import { type Token, Tokenizer } from './tokenizer.js';
 
@@ -17,19 +17,36 @@ const PLACEHOLDER = randomUUID();
 export interface ChatOptions {
   partial?: boolean;
   parseSpecialTokens?: boolean;
-  /** Text that cannot possibly fit in this many tokens is refused before it is tokenised. */
   refuseAbove?: number | undefined;
+}
+
+/** What the template writes around one question and its answer. */
+export interface Frame {
+  /** The whole conversation. */
+  sample: string;
+  /** What follows the question when an answer is to be generated. */
+  generationPrompt: string;
+  /** What follows the answer, and the part of that which the model reads. */
+  ending: string;
+  closing: string;
 }
 
 export class Chat {
   readonly tokenizer: Tokenizer;
   readonly settings: ChatSettings;
+  readonly frame: Frame;
   readonly #render: Render;
 
   constructor(files: TokenizerFiles, settings: ChatSettings, tokenizer = new Tokenizer(files)) {
     this.tokenizer = tokenizer;
     this.settings = settings;
     this.#render = compileTemplate(settings.template, tokenizer.namedTokens);
+
+    const turn = (role: Message['role']): Message => ({ role, content: PLACEHOLDER });
+    const sample = this.#render([turn('user'), turn('assistant')]);
+    const [, ending] = splitAtPlaceholder(sample);
+    const [, generationPrompt] = splitAtPlaceholder(this.#render([turn('user')], true));
+    this.frame = { sample, generationPrompt, ending, closing: this.#closingText(ending) };
   }
 
   /**
@@ -74,19 +91,20 @@ export class Chat {
     const render = (content: string): string =>
       this.#render([...history, { role: 'assistant', content }]);
 
-    const frame = splitAtPlaceholder(render(PLACEHOLDER));
+    const [lead, templateEnding] = splitAtPlaceholder(render(PLACEHOLDER));
     const marked = markLiterals(response, controlTokens);
-    const body = options.partial ? unfinished(render, marked) : finished(render, marked, frame[1]);
+    const body = options.partial
+      ? unfinished(render, marked)
+      : finished(render, marked, templateEnding);
     const { text: written, literals } = unmarkLiterals(body);
 
-    const fewest = this.tokenizer.fewestTokens(written);
-    if (options.refuseAbove && fewest > options.refuseAbove) {
-      throw tooLong(`at least ${fewest}`, options.refuseAbove);
-    }
-    const ending = options.partial ? '' : this.#closingText(frame[1]);
-    const tokens = this.tokenizer.encode(written + ending, literals);
+    const ending = options.partial ? '' : this.#closingText(templateEnding);
+    const tokens = this.tokenizer.encode(written + ending, {
+      literals,
+      refuseAbove: options.refuseAbove,
+    });
 
-    const runs = alignResponse(written, unmarkLiterals(frame[0]).text, response);
+    const runs = alignResponse(written, unmarkLiterals(lead).text, response);
     const start = runs[0]?.written ?? written.length;
     // A token that straddles either end of the response belongs to the response.
     const from = tokens.findLastIndex((token) => token.end <= start && token.start < token.end) + 1;
@@ -99,6 +117,7 @@ export class Chat {
       prompt: ids(tokens.slice(0, from)),
       response: ids(own),
       closing: ids(tokens.slice(to)),
+      appended: 0,
       source: () => ({ text: response, spans: spansInResponse(own, runs) }),
       cut: 0,
       truncated: false,
@@ -116,10 +135,12 @@ export class Chat {
     const endsTurn = rest.at(-1) === end_of_turn_id;
     const given = endsWith(all) ? all.length : Number(endsTurn);
     const response = rest.slice(0, rest.length - given);
+    const closing = given > 0 && !partial ? all : all.slice(0, given);
     return {
       prompt: ids.slice(0, promptLength),
       response,
-      closing: given > 0 && !partial ? all : all.slice(0, given),
+      closing,
+      appended: closing.length - given,
       source: () => this.tokenizer.decode(response),
       cut: 0,
       truncated: false,

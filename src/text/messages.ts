@@ -19,6 +19,9 @@ export const messageSchema = z
   .strictObject({ role: z.enum(ROLES), content: contentSchema })
   .meta({ id: 'Message' });
 
+/** For data files and other servers' protocols, where a message may have fields that we ignore. */
+export const looseMessageSchema = z.object({ role: z.enum(ROLES), content: contentSchema });
+
 export function textOf(content: z.output<typeof contentSchema>): string {
   return typeof content === 'string' ? content : content.map(({ text }) => text).join('');
 }

@@ -5,6 +5,12 @@ import type { Spelling } from './pieces.js';
 /** `[start, end)`, in UTF-16 units until `toCodePoints` converts it for a reply. */
 export type Span = readonly [start: number, end: number];
 
+/** A text, and the span of each of its tokens. */
+export interface TokenisedText {
+  text: string;
+  spans: Span[];
+}
+
 /**
  * Where each piece ends in `text`. A character belongs to the piece that completes it.
  * `form` is the Unicode normalisation that the text went through, if any.

@@ -1,7 +1,6 @@
 /** An item as the model reads it, and how it is cut to fit. */
 import { TcrmError } from '../errors.js';
-import type { Span } from './offsets.js';
-import type { TokenisedText } from './tokenizer.js';
+import type { Span, TokenisedText } from './offsets.js';
 
 export const TRUNCATIONS = ['none', 'left', 'right'] as const;
 export type Truncation = (typeof TRUNCATIONS)[number];
@@ -10,6 +9,8 @@ export interface Sequence {
   prompt: number[];
   response: number[];
   closing: number[];
+  /** How many of the closing tokens were added to ids that the caller sent. */
+  appended: number;
   /** The response as the caller sent it, with a span for each token of `response` before any cut. */
   source(): TokenisedText;
   /** How many of the response's tokens were cut from its tail. */

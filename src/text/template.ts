@@ -67,7 +67,7 @@ function redirectStrips(node: Syntax): void {
   }
 }
 
-export type Render = (messages: readonly Message[]) => string;
+export type Render = (messages: readonly Message[], addGenerationPrompt?: boolean) => string;
 
 /** `variables` holds the special tokens by name, such as `bos_token`. */
 export function compileTemplate(source: string, variables: Record<string, string>): Render {
@@ -84,12 +84,11 @@ export function compileTemplate(source: string, variables: Record<string, string
     ...variables,
     tools: null,
     documents: null,
-    add_generation_prompt: false,
     python_strip: pythonStrip,
   };
-  return (messages) => {
+  return (messages, add_generation_prompt = false) => {
     try {
-      return template.render({ ...context, messages });
+      return template.render({ ...context, messages, add_generation_prompt });
     } catch (error) {
       throw new TcrmError(`the model's chat template refused the messages: ${messageOf(error)}`);
     }

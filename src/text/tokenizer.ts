@@ -1,8 +1,10 @@
 /** Text to tokens with offsets, and back. */
 import { Tokenizer as Library } from '@huggingface/tokenizers';
 import { messageOf, TcrmError } from '../errors.js';
+import { sha256 } from '../files.js';
 import { TOKENIZER_FILE, type TokenizerFiles } from '../model/tokenizer-files.js';
-import { pieceEnds, type Span } from './offsets.js';
+import { pieceEnds, type Span, type TokenisedText } from './offsets.js';
+import { tooLong } from './sequence.js';
 import { type AddedToken, readSpec, type TokenizerSpec } from './tokenizer-spec.js';
 
 export interface Token {
@@ -11,10 +13,11 @@ export interface Token {
   end: number;
 }
 
-/** A text, and the span of each of its tokens. */
-export interface TokenisedText {
-  text: string;
-  spans: Span[];
+export interface EncodeOptions {
+  /** A control token that starts at one of these positions stays text. */
+  literals?: ReadonlySet<number>;
+  /** Text that cannot possibly fit in this many tokens is refused before it is tokenised. */
+  refuseAbove?: number | undefined;
 }
 
 /** The parts of the library's tokenizer that we drive ourselves. */
@@ -81,18 +84,28 @@ export class Tokenizer {
     return this.isControl(id) ? this.#addedById.get(id)?.content : undefined;
   }
 
-  /** A bound that takes no time to compute. */
-  fewestTokens(text: string): number {
-    return Math.ceil(text.length / this.#longestPiece);
+  /**
+   * A hash of the ordinary tokens, and the added ones in full: two tokenizers that share ids often
+   * differ in a few added tokens, such as a pad token.
+   */
+  vocabulary(): { fingerprint: string; added_tokens: Record<string, string> } {
+    const lines = this.#pipeline.model.vocab.map((piece, id) =>
+      this.#addedById.has(id) ? '' : `${id} ${piece}\n`,
+    );
+    const added = this.#spec.addedTokens.map(({ id, content }) => [id, content]);
+    return { fingerprint: sha256(lines.join('')), added_tokens: Object.fromEntries(added) };
   }
 
-  /** Adds no token of its own. A control token that starts at one of `literals` stays text. */
-  encode(text: string, literals: ReadonlySet<number> = new Set()): Token[] {
+  /** Adds no token of its own. */
+  encode(text: string, { literals, refuseAbove }: EncodeOptions = {}): Token[] {
+    const fewest = Math.ceil(text.length / this.#longestPiece);
+    if (refuseAbove && fewest > refuseAbove) throw tooLong(`at least ${fewest}`, refuseAbove);
+
     const tokens: Token[] = [];
     let done = 0;
     for (const match of text.matchAll(this.#addedPattern)) {
       const { id, lstrip, rstrip } = this.#addedByText.get(match[0])!;
-      if (literals.has(match.index) || match.index < done) continue;
+      if (literals?.has(match.index) || match.index < done) continue;
       let [start, end] = [match.index, match.index + match[0].length];
       while (lstrip && start > done && SPACE.test(text.charAt(start - 1))) start--;
       while (rstrip && SPACE.test(text.charAt(end))) end++;

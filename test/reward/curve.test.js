@@ -1,5 +1,6 @@
 import t from 'tap';
 import { increments, sigmoid } from '../../dist/reward/curve.js';
+import { gae } from '../../dist/reward/gae.js';
 import { judgeSteps } from '../../dist/reward/steps.js';
 import { assertClose } from '../helpers/assertions.js';
 
@@ -30,4 +31,13 @@ t.test('extreme rewards stay finite', async (t) => {
   const [small, huge] = judgeSteps([-1000, -1001, 0], [1, 2], 'sigmoid_ratio', 0.8);
   assertClose(t, small.score, Math.exp(-1), 1e-12);
   t.ok(Number.isFinite(huge.score) && huge.correct);
+});
+
+t.test('GAE, by hand', async (t) => {
+  t.same(gae([2], 5, 1, 0.95), { advantages: [3], returns: [5] });
+  // The TD errors are 1, 2 and 4.
+  assertClose(t, gae([1, 2, 4], 8, 1, 0.95).advantages, [1 + 0.95 * 5.8, 2 + 0.95 * 4, 4], 1e-12);
+  t.same(gae([1, 2, 4], 8, 1, 1).returns, [8, 8, 8]);
+  t.same(gae([1, 2, 4], 8, 1, 0).returns, [2, 4, 8]);
+  t.same(gae([1, 2, 4], 8, 0.5, 1).returns, [2, 4, 8]);
 });

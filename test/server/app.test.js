@@ -5,6 +5,7 @@ import {
   scoreResponse,
   stepsResponse,
   trajectoryResponse,
+  valuesResponse,
 } from '../../dist/api/responses.js';
 import { buildApp } from '../../dist/server/app.js';
 import { openScorer, tinyCheckpoint } from '../helpers/models.js';
@@ -31,7 +32,12 @@ async function assertError(t, pending, status, code, message) {
 }
 
 t.test('each route answers in the shape that it documents', async (t) => {
-  const schemas = { score: scoreResponse, trajectory: trajectoryResponse, steps: stepsResponse };
+  const schemas = {
+    score: scoreResponse,
+    trajectory: trajectoryResponse,
+    steps: stepsResponse,
+    values: valuesResponse,
+  };
   for (const [name, schema] of Object.entries(schemas)) {
     const body = (await post(`/${name}`, ITEM)).json();
     t.same(schema.parse(body), body);
@@ -170,9 +176,13 @@ t.test('while the model loads, the server lives but is not ready', async (t) => 
 
 t.test('the API key guards all but probes and docs', async (t) => {
   const guarded = await buildApp({ scorer: () => scorer, apiKey: 'se:cret' });
+  await guarded.ready();
   const status = async (url, authorization) =>
     (await post(url, ITEM, authorization && { authorization }, guarded)).statusCode;
-  for (const url of ['/score', '/trajectory', '/steps']) t.equal(await status(url), 401);
+  for (const url of Object.keys(guarded.swagger().paths).filter(
+    (url) => guarded.swagger().paths[url].post,
+  ))
+    t.equal(await status(url), 401);
   await assertError(t, guarded.inject('/info'), 401, 'unauthorized', /Authorization: Bearer/);
   t.equal(await status('/score', 'Bearer se:cre'), 401);
   t.equal(await status('/score', 'bearer se:cret'), 200);

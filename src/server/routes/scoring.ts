@@ -1,11 +1,17 @@
 import type { FastifyInstance } from 'fastify';
-import { scoreRequest, stepsRequest, trajectoryRequest } from '../../api/requests.js';
 import {
-  errorResponse,
+  scoreRequest,
+  stepsRequest,
+  trajectoryRequest,
+  valuesRequest,
+} from '../../api/requests.js';
+import {
+  ERROR_RESPONSES,
   infoResponse,
   scoreResponse,
   stepsResponse,
   trajectoryResponse,
+  valuesResponse,
 } from '../../api/responses.js';
 
 const prompt = 'How was your day?';
@@ -33,20 +39,29 @@ const ROUTES = [
     }),
     reply: stepsResponse,
   },
+  {
+    name: 'values',
+    summary: "PPO's values, advantages and returns for each response",
+    body: valuesRequest.schema.meta({ examples: [{ prompt, response, lambda: 0.95 }] }),
+    reply: valuesResponse,
+  },
 ] as const;
-
-const ERRORS = { '4xx': errorResponse, '5xx': errorResponse };
 
 export function scoringRoutes(app: FastifyInstance): void {
   for (const { name, summary, body, reply } of ROUTES) {
-    const schema = { operationId: name, summary, body, response: { 200: reply, ...ERRORS } };
+    const schema = {
+      operationId: name,
+      summary,
+      body,
+      response: { 200: reply, ...ERROR_RESPONSES },
+    };
     app.post(`/${name}`, { schema }, async (request) => app.scorer()[name](request.body as never));
   }
 
   const schema = {
     operationId: 'info',
     summary: 'The model, its device and the limits',
-    response: { 200: infoResponse, ...ERRORS },
+    response: { 200: infoResponse, ...ERROR_RESPONSES },
   };
   app.get('/info', { schema }, async () => app.scorer().info());
 }

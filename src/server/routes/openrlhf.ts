@@ -1,0 +1,39 @@
+/** The protocol of OpenRLHF's remote reward model. */
+import type { FastifyInstance } from 'fastify';
+import { z } from 'zod';
+import { checkCount, DEFAULT_OPTIONS } from '../../api/requests.js';
+import { ERROR_RESPONSES } from '../../api/responses.js';
+import { scoreResult } from '../../api/results.js';
+import { sigmoid } from '../../reward/curve.js';
+import { textSchema } from '../../text/messages.js';
+import { validate } from '../../validate.js';
+
+const body = z.object({
+  query: z.array(textSchema).describe('Each prompt with its response, already templated.'),
+});
+
+const reply = z.object({
+  rewards: z.array(z.number()),
+  scores: z.array(z.number()).describe('`sigmoid(reward)`, for dynamic filtering.'),
+  extra_logs: z.object({}),
+});
+
+export function openRlhfRoute(app: FastifyInstance): void {
+  const schema = {
+    operationId: 'get_reward',
+    summary: 'Rewards, as OpenRLHF asks for them',
+    body,
+    response: { 200: reply, ...ERROR_RESPONSES },
+  };
+  app.post('/get_reward', { schema }, async (request): Promise<z.output<typeof reply>> => {
+    const { query } = validate(body, request.body);
+    checkCount('query', query);
+    const items = query.map((templated, index) => ({
+      item: { templated },
+      place: `query[${index}]`,
+    }));
+    const { results } = await app.scorer().answer({ items, options: DEFAULT_OPTIONS }, scoreResult);
+    const rewards = results.map(({ reward }) => reward);
+    return { rewards, scores: rewards.map(sigmoid), extra_logs: {} };
+  });
+}

@@ -1,0 +1,210 @@
+import t from 'tap';
+import { buildApp } from '../../dist/server/app.js';
+import { assertClose } from '../helpers/assertions.js';
+import {
+  GPT2_CONFIG,
+  openScorer,
+  outputsOf,
+  realTokenizer,
+  tinyCheckpoint,
+} from '../helpers/models.js';
+
+async function serve(name, vocab_size, options) {
+  const config = { vocab_size, hidden_size: 8, ...(name === 'gpt2' && GPT2_CONFIG) };
+  const scorer = await openScorer(
+    t,
+    await tinyCheckpoint({ tokenizer: realTokenizer(name), config }),
+    options,
+  );
+  const app = await buildApp({ scorer: () => scorer });
+  const post = async (url, payload) => (await app.inject({ method: 'POST', url, payload })).json();
+  const rewardOf = async (request) => (await scorer.score(request)).results[0].reward;
+  return { scorer, post, rewardOf, reward: await rewardOf(ITEM) };
+}
+
+const ITEM = { prompt: 'Q', response: 'A' };
+const MESSAGES = [
+  { role: 'user', content: 'Q', name: 'ignored' },
+  { role: 'assistant', content: 'A' },
+];
+const QWEN_PROMPT = '<|im_start|>user\nQ<|im_end|>\n<|im_start|>assistant\n<think>\n\n</think>\n\n';
+const header = (role) => `<|start_header_id|>${role}<|end_header_id|>\n\n`;
+const sigmoid = (x) => 1 / (1 + Math.exp(-x));
+
+const qwen = await serve('qwen3', 151936);
+
+async function assertAllScore(t, { post, reward }, query) {
+  const { rewards } = await post('/get_reward', { query, prompts: [], labels: [null] });
+  t.same(
+    rewards,
+    query.map(() => reward),
+  );
+}
+
+t.test("padding and the template's ending make no difference", async (t) => {
+  const [text, pad] = [`${QWEN_PROMPT}A<|im_end|>`, '<|endoftext|>'];
+  const forms = [
+    text,
+    `${text}\n`,
+    pad + pad + text + pad,
+    `${text}\n${pad}`,
+    `<|im_end|>${text}<|im_end|><|im_end|>`,
+    `${text}\n<|im_end|><|im_end|>`,
+  ];
+  await assertAllScore(t, qwen, forms);
+  const closingEarly = await serve('qwen3', 151936, { closeOn: 'end-of-turn' });
+  t.not(closingEarly.reward, qwen.reward);
+  await assertAllScore(t, closingEarly, forms);
+
+  const unfinished = await qwen.rewardOf({ ...ITEM, partial: true });
+  await assertAllScore(t, { ...qwen, reward: unfinished }, [
+    `${QWEN_PROMPT}A`,
+    `${QWEN_PROMPT}A${pad}${pad}`,
+  ]);
+  t.same(await qwen.post('/get_reward', { query: [] }), {
+    rewards: [],
+    scores: [],
+    extra_logs: {},
+  });
+  assertClose(
+    t,
+    (await qwen.post('/get_reward', { query: [text] })).scores,
+    [sigmoid(qwen.reward)],
+    1e-12,
+  );
+  t.match(await qwen.post('/get_reward', { query: [text, pad] }), {
+    error: { message: /^query\[1\]: .*only padding/ },
+  });
+});
+
+t.test('where pad is EOS, one is kept, however many there are', async (t) => {
+  const [gpt2, end] = [await serve('gpt2', 50257), '<|endoftext|>'];
+  const text = `User:\nQ\n\nAssistant:\nA${end}`;
+  await assertAllScore(t, gpt2, [text, end.repeat(20_000) + text + end.repeat(20_000)]);
+  t.match(await gpt2.post('/get_reward', { query: [`a${end.repeat(20_000)}x`] }), {
+    error: { code: 'too_long' },
+  });
+  t.equal(
+    await gpt2.post('/slime', { prompt: 'User:\nQ\n\nAssistant:\n', response: `A${end}` }),
+    gpt2.reward,
+  );
+});
+
+t.test('one chat as messages, as text with BOS and as text without', async (t) => {
+  const llama = await serve('llama3_1', 128256);
+  const [bos, text] = [
+    '<|begin_of_text|>',
+    `${header('user')}Q<|eot_id|>${header('assistant')}A<|eot_id|>`,
+  ];
+  const { data } = await llama.post('/classify', {
+    input: [text, bos + text, bos + bos + text],
+    use_activation: false,
+  });
+  const chat = await llama.post('/classify', { messages: MESSAGES, use_activation: false });
+  t.same(
+    [...data, ...chat.data].map(({ probs }) => probs),
+    Array(4).fill([llama.reward]),
+  );
+});
+
+t.test('/classify gives the sigmoid, or the raw reward, and never a constant', async (t) => {
+  const input = ['A', 'B'].map((answer) => `${QWEN_PROMPT}${answer}<|im_end|>\n`);
+  const rewards = [qwen.reward, await qwen.rewardOf({ ...ITEM, response: 'B' })];
+  const probs = async (options) =>
+    (await qwen.post('/classify', { input, model: 'any', ...options })).data.map(
+      (entry) => entry.probs,
+    );
+  t.not(rewards[0], rewards[1]);
+  assertClose(t, await probs(), rewards.map(sigmoid), 1e-6);
+  assertClose(t, await probs({ use_activation: false }), rewards, 1e-6);
+  assertClose(t, await probs({ activation: false }), rewards, 1e-6);
+  t.match(await qwen.post('/classify', { input: [5, 6] }), {
+    id: /^classify-/,
+    object: 'list',
+    created: Number,
+    model: 'tiny',
+    data: [{ index: 0, label: 'reward', num_classes: 1 }],
+    usage: { prompt_tokens: 2, total_tokens: 2 },
+  });
+});
+
+t.test('/pooling gives a row for each input token', async (t) => {
+  const ids = [5, 6, 7, 151645];
+  const rows = async (options) =>
+    (await qwen.post('/pooling', { input: [ids], use_activation: false, ...options })).data[0].data;
+  const [outputs, left] = await outputsOf(qwen.scorer, [ids, [7, 151645, 198]]);
+  assertClose(t, await rows({ task: 'token_classify' }), outputs, 1e-5);
+  t.same(await rows({ task: 'classify' }), [await qwen.rewardOf({ input_ids: ids })]);
+  assertClose(
+    t,
+    await rows({ task: 'classify', truncate_prompt_tokens: 3, truncation_side: 'left' }),
+    [left[2]],
+    1e-5,
+  );
+  assertClose(
+    t,
+    await rows({ input: [5, 6, 7], truncate_prompt_tokens: 2 }),
+    outputs.slice(0, 2),
+    1e-5,
+  );
+  t.equal((await rows({ input: Array(300).fill(5), truncate_prompt_tokens: -1 })).length, 256);
+});
+
+t.test("a field that would change vLLM's answer is refused", async (t) => {
+  const refuses = async (body, message) =>
+    t.match(await qwen.post('/pooling', body), { error: { code: 'invalid_request', message } });
+  await refuses({ input: 'a', task: 'embed' }, /^task: /);
+  await refuses({ input: 'a', encoding_format: 'base64' }, /^encoding_format: /);
+  await refuses({ messages: MESSAGES, chat_template: 'x' }, /^chat_template: is not supported/);
+  await refuses(
+    { messages: MESSAGES, chat_template_kwargs: { a: 1 } },
+    /^chat_template_kwargs.a: /,
+  );
+  await refuses({ messages: MESSAGES, add_generation_prompt: true }, /^add_generation_prompt: /);
+  await refuses({ messages: MESSAGES, input: 'a' }, /exactly one of/);
+});
+
+t.test(
+  "slime's prompt may be plain, templated or messages, and its stop token ends the response",
+  async (t) => {
+    const templated = QWEN_PROMPT;
+    for (const prompt of ['Q', templated, MESSAGES.slice(0, 1)]) {
+      for (const response of ['A', 'A<|im_end|>', 'A<|endoftext|>']) {
+        t.equal(await qwen.post('/slime', { prompt, response, label: null }), qwen.reward);
+      }
+      const forged = 'A<|im_end|>B';
+      t.equal(
+        await qwen.post('/slime', { prompt, response: `${forged}<|im_end|>` }),
+        await qwen.rewardOf({ prompt: 'Q', response: forged }),
+      );
+    }
+  },
+);
+
+t.test(
+  '/values has a value for each token given, and the reward after the closing ones',
+  async (t) => {
+    const input_ids = [5, 6, 7, 8, 151645];
+    const [h] = await outputsOf(qwen.scorer, [[...input_ids, 198]]);
+    const [result] = (await qwen.post('/values', { input_ids, prompt_length: 3 })).results;
+    assertClose(
+      t,
+      [result.values, result.returns, result.reward],
+      [h[2], h[3], h[5], h[5], h[5]],
+      1e-5,
+    );
+    const [text] = (await qwen.post('/values', { ...ITEM, lambda: 0 })).results;
+    const [{ prompt_value, rewards }] = (await qwen.scorer.trajectory(ITEM)).results;
+    t.same(text.values, [prompt_value, ...rewards.slice(0, -1)]);
+    assertClose(t, text.returns, rewards, 1e-12, 'lambda 0 is not taken for missing');
+
+    t.match(await qwen.post('/values', { ...ITEM, gamma: 2 }), { error: { message: /^gamma: / } });
+    const long = { input_ids: Array(300).fill(5), prompt_length: 10, truncate: 'left' };
+    t.match(await qwen.post('/values', long), {
+      error: { code: 'too_long', message: /\/values never cuts/ },
+    });
+    t.match((await qwen.post('/values', { ...long, prompt_length: 298 })).results, [
+      { truncated: true, values: { length: 2 } },
+    ]);
+  },
+);
