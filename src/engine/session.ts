@@ -12,6 +12,8 @@ export function createSession(
   model: string | Uint8Array,
   { device, threads = 0, frugal }: SessionOptions,
 ): Promise<InferenceSession> {
+  // Otherwise ONNX Runtime sends usage events to Microsoft.
+  process.env.ORT_DISABLE_TELEMETRY ??= '1';
   // Otherwise recent GPUs round the inputs of fp32 products to ten bits.
   process.env.NVIDIA_TF32_OVERRIDE ??= '0';
   const options: InferenceSession.SessionOptions = {
