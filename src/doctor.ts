@@ -18,12 +18,12 @@ export async function diagnose(
 ): Promise<Finding[]> {
   const check = async (device: string): Promise<Finding> => {
     try {
-      const { engine, facts, referenceError } = await loadModel(
+      const { workers, facts, referenceError } = await loadModel(
         model,
         { ...options, device },
         reporter,
       );
-      await engine.close();
+      await Promise.all(workers.map((worker) => worker.close()));
       return { device, status: 'ok', precision: facts.precision, reference_error: referenceError };
     } catch (error) {
       if (!(error instanceof TcrmError)) throw error;

@@ -103,9 +103,7 @@ async function writeBundle(plan: Plan, folder: string, reporter: Reporter): Prom
     device: CPU,
     frugal: true,
   });
-  const reference = await recordReference((batch) => engine.run(batch), plan.samples).finally(() =>
-    engine.close(),
-  );
+  const reference = await recordReference(engine.run, plan.samples).finally(() => engine.kill());
   await sealBundle(folder, { ...plan.manifest, reference });
 }
 

@@ -1,43 +1,22 @@
-/** From a MODEL argument to a running graph that has passed its start-up check. */
-import { dirname, join } from 'node:path';
-import { z } from 'zod';
-import { chooseDevice, type Device, deviceName } from './engine/device.js';
+/** From a MODEL argument to an engine on each device that has passed the start-up check. */
+import { availableParallelism } from 'node:os';
+import { chooseDevices, type Device, deviceName } from './engine/device.js';
+import { Events } from './engine/events.js';
 import { EngineProcess } from './engine/process.js';
 import { recordReference, referenceError, TOLERANCES } from './engine/reference.js';
 import type { Run } from './engine/runner.js';
-import { at, TcrmError } from './errors.js';
-import { exportToCache, planExport } from './export.js';
-import { isFile, readJson, sha256, sha256OfFile } from './files.js';
-import { readManifest, verifyBundle } from './model/bundle.js';
-import { CONFIG_FILE } from './model/checkpoint.js';
-import { userCache } from './model/hub.js';
-import type { Manifest, Reference } from './model/manifest.js';
-import { findModel, type Source } from './model/source.js';
-import { readTokenizerFiles, TOKENIZER_FILE } from './model/tokenizer-files.js';
+import { Supervisor } from './engine/supervisor.js';
+import { TcrmError } from './errors.js';
+import { findModel } from './model/source.js';
 import type { Options } from './options.js';
+import { type Prepared, prepare } from './prepare.js';
 import type { Reporter } from './reporter.js';
-import { Chat } from './text/chat.js';
 import { sampleInputs } from './text/samples.js';
 
-type Facts = Pick<Manifest, 'name' | 'max_length' | 'vocabulary_size' | 'coherent' | 'training'> & {
-  /** Unknown for a foreign graph. */
-  architecture: string | null;
-  precision: Manifest['precision'] | null;
-  fingerprint: string;
-};
-
-interface Prepared {
-  facts: Facts;
-  chat: Chat;
-  graph: string;
-  /** A foreign graph has none. */
-  reference?: Reference[];
-}
-
 export interface LoadedModel extends Pick<Prepared, 'facts' | 'chat'> {
-  device: Device;
-  engine: EngineProcess;
-  /** What the start-up check measured, as a share of the outputs' scale. */
+  devices: Device[];
+  workers: Supervisor[];
+  /** The largest that the start-up check measured, as a share of the outputs' scale. */
   referenceError: number;
 }
 
@@ -45,11 +24,12 @@ export async function loadModel(
   model: string,
   options: Options,
   reporter: Reporter,
+  events = new Events(),
 ): Promise<LoadedModel> {
-  const { device, reason } = await chooseDevice(options.device);
-  reporter.note(`Using ${deviceName(device)} (${reason}).`);
+  const { devices, reason } = await chooseDevices(options.device);
   const source = await findModel(model, options.revision, reporter);
-  const { facts, chat, graph, reference } = await prepare(source, device, options, reporter);
+  const prepared = await prepare(source, devices[0]!, options, reporter);
+  const { facts, chat } = prepared;
   if (options.precision && options.precision !== facts.precision) {
     throw new TcrmError(
       `${source.path} is already exported, at another precision; drop --precision`,
@@ -59,18 +39,63 @@ export async function loadModel(
     throw new TcrmError(`--max-length exceeds the model's limit of ${facts.max_length}`);
   }
 
+  reporter.note(`Using ${devices.map(deviceName).join(', ')} (${reason}).`);
+  const share =
+    devices.length > 1
+      ? Math.max(1, Math.floor(availableParallelism() / devices.length))
+      : undefined;
+  const settings = { ...options, threads: options.threads ?? share };
+  const starts = await Promise.allSettled(
+    devices.map((device) => start(prepared, device, settings, events)),
+  );
+  const started = starts.flatMap((outcome) =>
+    outcome.status === 'fulfilled' ? [outcome.value] : [],
+  );
+  const workers = started.map(({ worker }) => worker);
+  const failure = starts.find((outcome) => outcome.status === 'rejected');
+  if (failure) {
+    await Promise.all(workers.map((worker) => worker.close()));
+    throw failure.reason;
+  }
+  return {
+    facts: {
+      ...facts,
+      max_length: options.maxLength ?? facts.max_length,
+      coherent: facts.coherent || options.assumeCoherent,
+    },
+    chat,
+    devices,
+    workers,
+    referenceError: Math.max(...started.map(({ error }) => error)),
+  };
+}
+
+async function start(
+  { facts, chat, graph, reference }: Prepared,
+  device: Device,
+  options: Options,
+  events: Events,
+) {
   const foreign = !reference;
-  const engine = new EngineProcess({ path: graph, device, threads: options.threads, foreign });
-  const run: Run = (batch) => engine.run(batch);
+  const spawn = (): EngineProcess =>
+    new EngineProcess(
+      { path: graph, device, threads: options.threads, foreign },
+      options.engineTimeout,
+    );
+  const first = spawn();
   try {
-    const expected = reference ?? (await recordReference(run, sampleInputs(chat, facts)));
-    const error = await referenceError(run, expected);
-    if (!(error <= TOLERANCES[facts.precision ?? 'fp16'])) throw mismatch(error, device, foreign);
-    facts.max_length = options.maxLength ?? facts.max_length;
-    facts.coherent ||= options.assumeCoherent;
-    return { facts, chat, device, engine, referenceError: error };
+    const expected = reference ?? (await recordReference(first.run, sampleInputs(chat, facts)));
+    const check = async (run: Run): Promise<number> => {
+      const error = await referenceError(run, expected);
+      if (error <= TOLERANCES[facts.precision ?? 'fp16']) return error;
+      throw mismatch(error, device, foreign);
+    };
+    const error = await check(first.run);
+    const onRestart = (reason: string) =>
+      events.emit('restart', { device: deviceName(device), reason });
+    return { worker: new Supervisor(first, { spawn, check, onRestart }), error };
   } catch (error) {
-    await engine.close();
+    await first.kill();
     throw error;
   }
 }
@@ -84,70 +109,3 @@ function mismatch(error: number, device: Device, foreign: boolean): TcrmError {
           'run "tcrm doctor", and try --precision fp32 or another --device',
   );
 }
-
-async function prepare(
-  source: Source,
-  device: Device,
-  options: Options,
-  reporter: Reporter,
-): Promise<Prepared> {
-  if (source.kind === 'onnx') return prepareForeign(source, options);
-  let folder = source.path;
-  if (source.kind !== 'bundle') {
-    const precision = options.precision ?? (device.provider === 'cuda' ? 'fp16' : 'fp32');
-    const plan = await planExport(source, { precision, closeOn: options.closeOn }, reporter);
-    folder = await exportToCache(plan, options.cacheDir ?? join(userCache(), 'tcrm'), reporter);
-  }
-
-  const manifest = readManifest(folder);
-  if (options.closeOn && options.closeOn !== manifest.chat.close_on) {
-    throw new TcrmError(
-      `${folder} closes on "${manifest.chat.close_on}"; export again to change that`,
-    );
-  }
-  await verifyBundle(folder, manifest);
-  return {
-    facts: { ...manifest, fingerprint: fingerprintOf([manifest.files, manifest.chat]) },
-    chat: new Chat(readTokenizerFiles(folder), manifest.chat),
-    graph: join(folder, manifest.graphs[device.provider]),
-    reference: manifest.reference,
-  };
-}
-
-const size = z.int().positive().nullish();
-const foreignConfigSchema = z.looseObject({
-  vocab_size: size,
-  max_position_embeddings: size,
-  n_positions: size,
-});
-
-async function prepareForeign({ path, name }: Source, options: Options): Promise<Prepared> {
-  // Hub repositories keep their graphs in a subfolder, `onnx/`.
-  const folder = [dirname(path), join(dirname(path), '..')].find((candidate) =>
-    isFile(join(candidate, TOKENIZER_FILE)),
-  );
-  if (!folder)
-    throw new TcrmError(`${path} has no ${TOKENIZER_FILE} beside it; copy the model's there`);
-  const configPath = join(folder, CONFIG_FILE);
-  const config = isFile(configPath) ? readJson(configPath, foreignConfigSchema) : {};
-  const maxLength = config.max_position_embeddings ?? config.n_positions ?? options.maxLength;
-  if (!maxLength)
-    throw new TcrmError(`no ${CONFIG_FILE} gives the length of ${path}; pass --max-length`);
-
-  const files = readTokenizerFiles(folder);
-  const { chat } = at(folder, () => Chat.derive(files, config, options.closeOn ?? 'template'));
-  const parts = [path, `${path}.data`, `${path}_data`].filter(isFile);
-  const facts: Facts = {
-    name,
-    architecture: null,
-    precision: null,
-    max_length: maxLength,
-    vocabulary_size: config.vocab_size ?? chat.tokenizer.size,
-    coherent: false,
-    training: null,
-    fingerprint: fingerprintOf([await Promise.all(parts.map(sha256OfFile)), files, chat.settings]),
-  };
-  return { facts, chat, graph: path };
-}
-
-const fingerprintOf = (parts: unknown[]): string => sha256(JSON.stringify(parts)).slice(0, 16);

@@ -8,7 +8,10 @@ const count = z.int().positive();
 
 export const optionsSchema = z.strictObject({
   revision: z.string().optional().describe('branch, tag or commit of a Hub model'),
-  device: z.string().default('auto').describe('auto, cpu, cuda or cuda:N'),
+  device: z
+    .string()
+    .default('auto')
+    .describe('auto, cpu, cuda or cuda:N; serve also takes several, as cuda:0,cuda:1'),
   precision: z
     .enum(PRECISIONS)
     .optional()
@@ -30,6 +33,11 @@ export const optionsSchema = z.strictObject({
     .describe('what over-long input loses, unless a request says'),
   maxBatchTokens: count.default(8192).describe('padded tokens in one batch'),
   maxQueuedTokens: count.default(2 ** 25).describe('waiting tokens past which a request gets 503'),
+  engineTimeout: z
+    .number()
+    .positive()
+    .default(600)
+    .describe('seconds after which a batch counts as hung, and its engine is replaced'),
   cacheBytes: z
     .int()
     .nonnegative()

@@ -1,6 +1,7 @@
 /** The one path from a request to its results. Routes and commands all come through here. */
 import { setImmediate } from 'node:timers/promises';
-import { checkSteps, checkUncut, type Encoding, encodeItem } from './api/items.js';
+import { Encoder } from './api/encoder.js';
+import { checkSteps, checkUncut, type Encoding, estimateTokens } from './api/items.js';
 import {
   type CommonOptions,
   type Item,
@@ -29,9 +30,11 @@ import {
   trajectoryResult,
   valuesResult,
 } from './api/results.js';
+import { deviceName } from './engine/device.js';
 import { Engine } from './engine/engine.js';
-import { tokenCount } from './engine/queue.js';
-import { at, locate, TcrmError } from './errors.js';
+import { type CallOptions, Events } from './engine/events.js';
+import { tokenCount } from './engine/rows.js';
+import { locate, TcrmError } from './errors.js';
 import { type LoadedModel, loadModel } from './load.js';
 import { BUNDLED_MODEL } from './model/source.js';
 import { type Options, optionsSchema, type ScorerOptions } from './options.js';
@@ -45,20 +48,27 @@ const NOT_COHERENT =
   'this model was not trained to be coherent, so only its final reward is meaningful; ' +
   'train it with "tcrm train", or pass --assume-coherent if it is a TCRM';
 
-/** How long tokenising may hold the event loop before other requests get a turn. */
-const TIME_SLICE_MS = 20;
+/** How long one request may hold the event loop before others get a turn. */
+const TIME_SLICE_MS = 10;
+
+type Request = ParsedRequest<CommonOptions & { maxLength?: number | undefined }>;
+type Check = (item: Item, sequence: Sequence) => void;
 
 export class Scorer {
   readonly #model: LoadedModel;
   readonly #options: Options;
+  readonly #events: Events;
+  readonly #encoder: Encoder;
   readonly #engine: Engine;
   readonly #vocabulary: Info['vocabulary'];
 
-  private constructor(model: LoadedModel, options: Options) {
+  private constructor(model: LoadedModel, options: Options, events: Events) {
     this.#model = model;
     this.#options = options;
+    this.#events = events;
+    this.#encoder = new Encoder(model.chat);
+    this.#engine = new Engine(model.workers, options, events);
     this.#vocabulary = model.chat.tokenizer.vocabulary();
-    this.#engine = new Engine((batch) => model.engine.run(batch), options);
   }
 
   /** `model` is a bundle, a checkpoint folder, a Hub id or an ONNX file. The default is bundled. */
@@ -67,56 +77,62 @@ export class Scorer {
   static open(
     model: string | undefined,
     options: ScorerOptions,
-    reporter: Reporter,
+    listeners: { reporter: Reporter; events: Events },
   ): Promise<Scorer>;
   static async open(
     model = BUNDLED_MODEL,
     given: ScorerOptions = {},
-    reporter = SILENT,
+    { reporter, events } = { reporter: SILENT, events: new Events() },
   ): Promise<Scorer> {
     const options = validate(optionsSchema, given);
-    return new Scorer(await loadModel(model, options, reporter), options);
+    return new Scorer(await loadModel(model, options, reporter, events), options, events);
   }
 
-  async score(request: ScoreRequest): Promise<ScoreResponse> {
-    return this.answer(scoreRequest.parse(request), scoreResult);
+  async score(request: ScoreRequest, call: CallOptions = {}): Promise<ScoreResponse> {
+    return this.answer(scoreRequest.parse(request), call, scoreResult);
   }
 
-  async trajectory(request: TrajectoryRequest): Promise<TrajectoryResponse> {
-    const answer = await this.answer(trajectoryRequest.parse(request), trajectoryResult);
+  async trajectory(
+    request: TrajectoryRequest,
+    call: CallOptions = {},
+  ): Promise<TrajectoryResponse> {
+    const answer = await this.answer(trajectoryRequest.parse(request), call, trajectoryResult);
     return { ...answer, ...this.warning() };
   }
 
-  async steps(request: StepsRequest): Promise<StepsResponse> {
+  async steps(request: StepsRequest, call: CallOptions = {}): Promise<StepsResponse> {
     const parsed = stepsRequest.parse(request);
     const { separator, method = DEFAULT_STEP_METHOD } = parsed.options;
     const threshold = parsed.options.threshold ?? DEFAULT_THRESHOLDS[method];
     const answer = await this.answer(
       parsed,
+      call,
       (scored) => stepsResult(scored, { separator, method, threshold }),
       (item, sequence) => checkSteps(item, sequence, separator),
     );
     return { ...answer, ...this.warning() };
   }
 
-  async values(request: ValuesRequest): Promise<ValuesResponse> {
+  async values(request: ValuesRequest, call: CallOptions = {}): Promise<ValuesResponse> {
     const parsed = valuesRequest.parse(request);
     this.#requireCoherence('/values');
     return this.answer(
       parsed,
+      call,
       (scored) => valuesResult(scored, parsed.options),
       (_, sequence) => checkUncut('/values', sequence),
     );
   }
 
   info(): Info {
-    const { facts, chat, device } = this.#model;
+    const { facts, chat, devices } = this.#model;
     return {
       model: facts.name,
       fingerprint: facts.fingerprint,
       version: VERSION,
       architecture: facts.architecture,
-      provider: device.provider,
+      provider: devices[0]!.provider,
+      devices: devices.map(deviceName),
       precision: facts.precision,
       coherent: facts.coherent,
       training: facts.training,
@@ -128,71 +144,96 @@ export class Scorer {
         max_items: LIMITS.items,
         max_messages: LIMITS.messages,
         max_characters: LIMITS.characters,
+        max_body_bytes: LIMITS.bodyBytes,
+        max_nesting: LIMITS.nesting,
         max_batch_tokens: this.#options.maxBatchTokens,
         max_queued_tokens: this.#options.maxQueuedTokens,
       },
     };
   }
 
-  close(): Promise<void> {
-    return this.#model.engine.close();
+  async close(): Promise<void> {
+    await Promise.all([this.#encoder, ...this.#model.workers].map((part) => part.close()));
   }
 
-  /** @internal The path of every route. `maxLength` may tighten the model's limit. */
-  async answer<Result>(
-    { items, options }: ParsedRequest<CommonOptions & { maxLength?: number | undefined }>,
-    toResult: (scored: Scored) => Result,
-    check?: (item: Item, sequence: Sequence) => void,
-  ): Promise<{ model: string; results: Result[]; usage: { tokens: number } }> {
-    const { facts, chat } = this.#model;
-    if (options.partial) this.#requireCoherence('partial');
-    const encoding: Encoding = {
-      ...options,
-      truncate: options.truncate ?? this.#options.truncate,
-      maxLength: Math.min(facts.max_length, options.maxLength ?? Number.POSITIVE_INFINITY),
-      vocabularySize: facts.vocabulary_size,
-    };
-    const sequences = await mapPolitely(items, ({ item, place }) =>
-      at(place, () => {
-        const sequence = encodeItem(item, chat, encoding);
-        check?.(item, sequence);
-        return sequence;
-      }),
-    );
-
-    const ids = sequences.map((sequence) => Int32Array.from(idsOf(sequence)));
-    const results = this.#engine.outputs(ids).map(async (pending, index) => {
-      const { item, place } = items[index]!;
-      const outputs = await pending.catch((error) => Promise.reject(locate(error, place)));
-      return toResult({ item, sequence: sequences[index]!, outputs });
-    });
-    return {
-      model: facts.name,
-      results: await Promise.all(results),
-      usage: { tokens: tokenCount(ids) },
-    };
-  }
-
-  #requireCoherence(feature: string): void {
-    if (this.#model.facts.coherent) return;
-    throw new TcrmError(`${feature}: ${NOT_COHERENT}`, 'unsupported');
+  /** @internal */
+  status(): { isAvailable: boolean; queuedTokens: number } {
+    const isAvailable = this.#model.workers.some((worker) => worker.isAvailable);
+    return { isAvailable, queuedTokens: this.#engine.queue.queuedTokens };
   }
 
   /** @internal */
   warning(): { warning?: string } {
     return this.#model.facts.coherent ? {} : { warning: NOT_COHERENT };
   }
-}
 
-async function mapPolitely<T, U>(values: readonly T[], transform: (value: T) => U): Promise<U[]> {
-  const results: U[] = [];
-  let deadline = performance.now() + TIME_SLICE_MS;
-  for (const value of values) {
-    if (performance.now() > deadline) {
-      await setImmediate();
-      deadline = performance.now() + TIME_SLICE_MS;
-    }
-    results.push(transform(value));
+  /** @internal The path of every route. `maxLength` may tighten the model's limit. */
+  async answer<Result>(
+    request: Request,
+    call: CallOptions,
+    toResult: (scored: Scored) => Result,
+    check?: Check,
+  ): Promise<{ model: string; results: Result[]; usage: { tokens: number } }> {
+    const { items, options } = request;
+    if (options.partial) this.#requireCoherence('partial');
+    this.#engine.queue.checkRoom(
+      items.reduce((total, { item }) => total + estimateTokens(item), 0),
+    );
+
+    const started = performance.now();
+    const sequences = await this.#encode(request, call, check);
+    const ids = sequences.map((sequence) => Int32Array.from(idsOf(sequence)));
+    const tokens = tokenCount(ids);
+    if (call.trace)
+      Object.assign(call.trace, {
+        items: items.length,
+        tokens,
+        tokenise: performance.now() - started,
+      });
+
+    const results = this.#engine.outputs(ids, call).map(async (pending, index) => {
+      const { item, place } = items[index]!;
+      const outputs = await pending.catch((error) => Promise.reject(locate(error, place)));
+      this.#events.emit('reward', outputs.at(-1)!);
+      return toResult({ item, sequence: sequences[index]!, outputs });
+    });
+    return {
+      model: this.#model.facts.name,
+      results: await Promise.all(results),
+      usage: { tokens },
+    };
   }
-  return results;
+
+  async #encode(
+    { items, options }: Request,
+    { signal }: CallOptions,
+    check?: Check,
+  ): Promise<Sequence[]> {
+    const { max_length, vocabulary_size } = this.#model.facts;
+    const encoding: Encoding = {
+      ...options,
+      truncate: options.truncate ?? this.#options.truncate,
+      maxLength: Math.min(max_length, options.maxLength ?? max_length),
+      vocabularySize: vocabulary_size,
+    };
+    const sequences: Sequence[] = [];
+    let deadline = performance.now() + TIME_SLICE_MS;
+    for (const { item, place } of items) {
+      if (performance.now() > deadline)
+        deadline = await setImmediate().then(() => performance.now() + TIME_SLICE_MS);
+      signal?.throwIfAborted();
+      try {
+        sequences.push(await this.#encoder.encode(item, encoding));
+        check?.(item, sequences.at(-1)!);
+      } catch (error) {
+        throw locate(error, place);
+      }
+    }
+    return sequences;
+  }
+
+  #requireCoherence(feature: string): void {
+    if (!this.#model.facts.coherent)
+      throw new TcrmError(`${feature}: ${NOT_COHERENT}`, 'unsupported');
+  }
 }

@@ -6,7 +6,7 @@ import { openScorer, tinyCheckpoint } from './helpers/models.js';
 const scorer = await openScorer(t, await tinyCheckpoint());
 /** What happens to the next requests: a status to answer with, or a dropped connection. */
 const faults = [];
-const app = await buildApp({ scorer: () => scorer, apiKey: 'a/key' });
+const app = await buildApp({ logLevel: 'silent', scorer: () => scorer, apiKey: 'a/key' });
 app.addHook('onRequest', async (request, reply) => {
   const fault = faults.shift();
   if (fault === 'drop') reply.hijack() && request.socket.destroy();

@@ -241,3 +241,20 @@ t.test('a model that was not trained to be coherent says so', async (t) => {
   t.notOk('warning' in (await assumed.trajectory({ ...request, partial: true })));
   t.same([ordinary.info().coherent, assumed.info().coherent], [false, true]);
 });
+
+t.test('long text, which is tokenised on a thread, is treated as short text is', async (t) => {
+  const [prompt, response] = ['x'.repeat(5000), '\u{1F44D} a\n\nb'];
+  for (const route of ['trajectory', 'steps']) {
+    t.same(
+      await one(route, { prompt, response, truncate: 'left' }),
+      await one(route, { prompt: prompt.slice(0, 99), response, truncate: 'left' }),
+    );
+  }
+  await t.rejects(scorer.score({ items: [{ prompt, response }] }), {
+    code: 'too_long',
+    message: /^items\[0\]: at least/,
+  });
+  await t.rejects(scorer.score({ prompt: 'Q', response }, { signal: AbortSignal.abort() }), {
+    name: 'AbortError',
+  });
+});

@@ -6,7 +6,7 @@ import { messagesOf, textOf } from '../text/messages.js';
 import { checkVocabulary, type Sequence, type Truncation, truncate } from '../text/sequence.js';
 import type { Message } from '../text/template.js';
 import { cleanTemplated, isTemplated, withoutStopTokens } from '../text/templated.js';
-import { type CommonOptions, type Item, LIMITS } from './requests.js';
+import type { CommonOptions, Item } from './requests.js';
 
 export interface Encoding extends CommonOptions {
   truncate: Truncation;
@@ -62,7 +62,6 @@ function fromTemplated(
   chat: Chat,
   encoding: Encoding,
 ): Sequence {
-  checkCharacters(templated.length + (response?.length ?? 0));
   const ending =
     response === undefined
       ? ''
@@ -83,7 +82,6 @@ type TextItem = Extract<Item, { prompt: unknown } | { messages: unknown }>;
 
 function fromText(item: TextItem, chat: Chat, encoding: Encoding): Sequence {
   const { prompt, response } = conversationOf(item, encoding.separator);
-  checkCharacters(prompt.reduce((total, { content }) => total + content.length, response.length));
   return chat.encode(prompt, response, {
     partial: encoding.partial,
     parseSpecialTokens: encoding.special_tokens === 'parse',
@@ -95,8 +93,6 @@ function conversationOf(item: TextItem, separator = ''): { prompt: Message[]; re
   if ('response' in item)
     return { prompt: messagesOf(item.prompt), response: textOf(item.response) };
   if ('steps' in item) {
-    // Measured first: many steps and a long separator would make a huge string.
-    checkCharacters((item.steps.length - 1) * separator.length);
     return { prompt: messagesOf(item.prompt), response: item.steps.join(separator) };
   }
   const prompt = messagesOf(item.messages);
@@ -110,14 +106,21 @@ function conversationOf(item: TextItem, separator = ''): { prompt: Message[]; re
 const quickLimit = ({ truncate, maxLength }: Encoding): number | undefined =>
   truncate === 'none' ? maxLength : undefined;
 
-/** Truncation would not help: text must be tokenised before it can be cut. */
-function checkCharacters(characters: number): void {
-  if (characters <= LIMITS.characters) return;
-  throw new TcrmError(
-    `${characters} characters exceed the limit of ${LIMITS.characters}; shorten the text`,
-    'too_long',
-  );
+/** Of all the text in an item. */
+export function charactersOf(item: Item, separator = ''): number {
+  const lengthOf = (value: unknown): number => {
+    if (typeof value === 'string') return value.length;
+    if (Array.isArray(value)) return value.reduce((total, part) => total + lengthOf(part), 0);
+    const { role, type, ...fields } = value as Record<string, unknown>;
+    return lengthOf(Object.values(fields));
+  };
+  if ('input_ids' in item) return 0;
+  return lengthOf(item) + ('steps' in item ? (item.steps.length - 1) * separator.length : 0);
 }
+
+/** Good enough to refuse a request that a full queue would refuse, without tokenising it. */
+export const estimateTokens = (item: Item): number =>
+  'input_ids' in item ? item.input_ids.length : Math.ceil(charactersOf(item) / 4);
 
 export function checkUncut(route: string, { cut }: Sequence): void {
   if (cut === 0) return;

@@ -6,12 +6,33 @@ import { contentSchema, messageSchema, textSchema } from '../text/messages.js';
 import { TRUNCATIONS } from '../text/sequence.js';
 import { validate } from '../validate.js';
 
-export const LIMITS = { items: 65_536, messages: 2048, characters: 1_000_000 };
+export const LIMITS = {
+  items: 65_536,
+  messages: 2048,
+  characters: 1_000_000,
+  bodyBytes: 2 ** 26,
+  nesting: 64,
+};
 
 const messages = z.array(messageSchema).max(LIMITS.messages);
 const prompt = z
   .union([textSchema, messages], { error: 'expected a string or a list of messages' })
   .describe("The user's message, or the conversation so far.");
+
+/** Checked by hand: zod would take seconds over a PPO step, and list every bad id. */
+export const idsSchema = z
+  .custom<number[]>()
+  .check(({ value, issues }) => {
+    if (!Array.isArray(value))
+      return void issues.push({ code: 'invalid_type', expected: 'array', input: value });
+    const bad = value.findIndex((id) => !Number.isSafeInteger(id) || id < 0);
+    const message =
+      bad < 0 ? 'expected at least one id' : 'expected a token id, from 0 up; remove any padding';
+    if (bad >= 0 || value.length === 0)
+      issues.push({ code: 'custom', message, input: value, path: bad < 0 ? [] : [bad] });
+  })
+  .meta({ type: 'array', minItems: 1, items: { type: 'integer', minimum: 0 } });
+
 const promptLength = z.int().min(1).describe('How many of the ids are the prompt.');
 
 const textItem = z.strictObject({ prompt, response: contentSchema }).meta({ id: 'TextItem' });
@@ -21,7 +42,7 @@ const messagesItem = z
   })
   .meta({ id: 'MessagesItem' });
 const idsShape = {
-  input_ids: z.array(z.int().nonnegative()).min(1).describe('Token ids, with no padding.'),
+  input_ids: idsSchema.describe('Token ids, with no padding.'),
 };
 const idsItem = z
   .strictObject({ ...idsShape, prompt_length: promptLength })

@@ -1,15 +1,13 @@
 /** The engine process: it loads one graph, then answers each batch that its parent sends. */
+import { Worker } from 'node:worker_threads';
 import { messageOf } from '../errors.js';
 import type { Ids } from './rows.js';
-import { loadGraph } from './runner.js';
+import { type BatchOutput, loadGraph } from './runner.js';
 
-export type Reply = { outputs: Float32Array[] } | { error: string };
+export type Reply = BatchOutput | { error: string };
 
-async function reply(work: () => Promise<Float32Array[]>): Promise<void> {
-  const message: Reply = await work().then(
-    (outputs) => ({ outputs }),
-    (error) => ({ error: messageOf(error) }),
-  );
+async function reply(work: () => Promise<BatchOutput>): Promise<void> {
+  const message: Reply = await work().catch((error) => ({ error: messageOf(error) }));
   // The callback swallows the error of a parent that has gone.
   process.send?.(message, undefined, undefined, () => {});
 }
@@ -17,9 +15,11 @@ async function reply(work: () => Promise<Float32Array[]>): Promise<void> {
 // A terminal signals the whole process group, and the parent may still have requests to finish.
 for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => {});
 process.on('disconnect', () => process.exit());
+const workerData = { parent: Number(process.argv[3]) };
+new Worker(new URL('orphan-watch.js', import.meta.url), { workerData }).unref();
 
 await reply(async () => {
   const run = await loadGraph(JSON.parse(process.argv[2]!));
   process.on('message', (sequences: Ids[]) => reply(() => run(sequences)));
-  return [];
+  return { outputs: [], computed: 0 };
 });

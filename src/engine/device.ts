@@ -58,3 +58,19 @@ export async function chooseDevice(wanted: string): Promise<{ device: Device; re
     `${deviceName(device)} did not load: ${fault}. Use --device cpu, or ${cudaRemedy()}`,
   );
 }
+
+/** As `chooseDevice`, for a list with commas. */
+export async function chooseDevices(
+  wanted: string,
+): Promise<{ devices: Device[]; reason: string }> {
+  const names = wanted.split(',').map((name) => name.trim());
+  // A reward must not depend on which device took the item.
+  if (
+    names.length > 1 &&
+    (names.includes('auto') || new Set(names.map((name) => name === 'cpu')).size > 1)
+  ) {
+    throw new TcrmError('several devices must all be GPUs, as in cuda:0,cuda:1, or all be cpu');
+  }
+  const choices = await Promise.all(names.map(chooseDevice));
+  return { devices: choices.map(({ device }) => device), reason: choices[0]!.reason };
+}

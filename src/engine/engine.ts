@@ -1,22 +1,24 @@
 /** Token ids in, one output per token out: from the cache, or through the queue. */
 import { LRUCache } from 'lru-cache';
 import { sha256 } from '../files.js';
-import { Queue, type QueueLimits } from './queue.js';
-import type { Run } from './runner.js';
+import type { CallOptions, Events } from './events.js';
+import { Queue, type QueueLimits, type Worker } from './queue.js';
 
 export interface EngineLimits extends QueueLimits {
   cacheBytes: number;
 }
 
 /** About what a key, a typed array and the cache's own lists take for one entry. */
-const ENTRY_OVERHEAD_BYTES = 320;
+const ENTRY_OVERHEAD_BYTES = 512;
 
 export class Engine {
-  readonly #queue: Queue;
+  readonly queue: Queue;
   readonly #cache: LRUCache<string, Float32Array> | undefined;
+  readonly #events: Events;
 
-  constructor(run: Run, limits: EngineLimits) {
-    this.#queue = new Queue(run, limits);
+  constructor(workers: readonly Worker[], limits: EngineLimits, events: Events) {
+    this.queue = new Queue(workers, limits, events);
+    this.#events = events;
     if (limits.cacheBytes === 0) return;
     this.#cache = new LRUCache({
       maxSize: limits.cacheBytes,
@@ -25,11 +27,16 @@ export class Engine {
   }
 
   /** One promise for each sequence, so that a failure can be traced to its item. */
-  outputs(sequences: readonly Int32Array[]): Promise<Float32Array>[] {
+  outputs(sequences: readonly Int32Array[], options: CallOptions = {}): Promise<Float32Array>[] {
     const keys = sequences.map(sha256);
     const cached = keys.map((key) => this.#cache?.get(key));
-    const computed = this.#queue.submit(sequences.filter((_, index) => !cached[index])).values();
+    const missing = sequences.filter((_, index) => !cached[index]);
+    const computed = this.queue.submit(missing, options).values();
     return keys.map(async (key, index) => {
+      this.#events.emit('cache', {
+        isHit: Boolean(cached[index]),
+        tokens: sequences[index]!.length,
+      });
       if (cached[index]) return cached[index];
       // Copied, because a view would keep its whole batch's message alive.
       const outputs = (await computed.next().value!).slice();

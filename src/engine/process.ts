@@ -1,81 +1,102 @@
 /**
- * The parent's end of the engine process. A run blocks its thread and cannot be cancelled, and a
+ * The parent's end of one engine process. A run blocks its thread and cannot be cancelled, and a
  * crash in it would take the server down, so the model lives in a process of its own.
  */
 import { type ChildProcess, fork } from 'node:child_process';
 import { TcrmError } from '../errors.js';
 import type { Reply } from './child.js';
 import type { Ids } from './rows.js';
-import type { GraphOptions } from './runner.js';
+import type { BatchOutput, GraphOptions } from './runner.js';
 
-export class EngineProcess {
-  readonly #options: GraphOptions;
-  #child: ChildProcess | undefined;
-  #loaded: Promise<unknown> = Promise.resolve();
-  #isClosed = false;
-
-  constructor(options: GraphOptions) {
-    this.#options = options;
-  }
-
-  get pid(): number | undefined {
-    return this.#child?.pid;
-  }
-
-  /** One batch at a time. Starts the process if there is none, as after a crash. */
-  async run(sequences: readonly Ids[]): Promise<Float32Array[]> {
-    if (this.#isClosed) throw new TcrmError('the model has been closed', 'not_ready');
-    const child = this.#child ?? this.#start();
-    await this.#loaded;
-    const reply = nextReply(child);
-    // A failure to send shows as the process's exit.
-    child.send(sequences, () => {});
-    return reply;
-  }
-
-  async close(): Promise<void> {
-    this.#isClosed = true;
-    const child = this.#child;
-    if (!child) return;
-    const exited = new Promise((resolve) => child.once('exit', resolve));
-    child.ref();
-    child.kill('SIGKILL');
-    await exited;
-  }
-
-  #start(): ChildProcess {
-    const child = fork(new URL('child.js', import.meta.url), [JSON.stringify(this.#options)], {
-      serialization: 'advanced',
-      execArgv: [],
-      stdio: ['ignore', 'ignore', 'inherit', 'ipc'],
-    });
-    const forget = (): void => {
-      if (this.#child === child) this.#child = undefined;
-    };
-    child.once('exit', forget).on('error', forget);
-    this.#child = child;
-    this.#loaded = nextReply(child).catch((error: Error) => {
-      forget();
-      child.kill('SIGKILL');
-      throw new TcrmError(`${this.#options.path} did not load: ${error.message}`, 'not_ready');
-    });
-    return child;
+/** The engine is gone, which may or may not be the batch's doing. */
+export class EngineLost extends TcrmError {
+  constructor(reason: string) {
+    super(reason, 'inference_failed');
   }
 }
 
-/** Only a process that owes a reply keeps its parent alive. */
-function nextReply(child: ChildProcess): Promise<Float32Array[]> {
-  return new Promise((resolve, reject) => {
-    const settle = (reply: Reply): void => {
-      child.off('message', settle).off('exit', onExit).off('error', onError).unref();
-      child.channel?.unref();
-      if ('outputs' in reply) resolve(reply.outputs);
-      else reject(new TcrmError(reply.error.trim(), 'inference_failed'));
-    };
-    const onError = ({ message }: Error): void => settle({ error: message });
-    const onExit = (code: number | null, signal: string | null): void =>
-      settle({ error: `the engine process ended (${signal ?? code}), perhaps for lack of memory` });
-    child.on('message', settle).on('exit', onExit).on('error', onError).ref();
-    child.channel?.ref();
-  });
+/** Loading may take this many times as long as a batch. */
+const LOAD_TIMEOUT_FACTOR = 10;
+
+export class EngineProcess {
+  /** Resolves, with the reason, when the process has ended. */
+  readonly ended: Promise<string>;
+  readonly #child: ChildProcess;
+  readonly #timeoutSeconds: number;
+  readonly #loaded: Promise<unknown>;
+  #reason: string | undefined;
+
+  constructor(options: GraphOptions, timeoutSeconds = 3600) {
+    this.#timeoutSeconds = timeoutSeconds;
+    this.#child = fork(
+      new URL('child.js', import.meta.url),
+      [JSON.stringify(options), String(process.pid)],
+      {
+        serialization: 'advanced',
+        execArgv: [],
+        stdio: ['ignore', 'ignore', 'inherit', 'ipc'],
+      },
+    );
+    this.ended = new Promise((resolve) => {
+      const end = (reason: string): void => {
+        this.#reason ??= reason;
+        resolve(this.#reason);
+      };
+      this.#child.on('error', ({ message }) => end(message));
+      this.#child.on('exit', (code, signal) =>
+        end(`the engine process ended (${signal ?? code}), perhaps for lack of memory`),
+      );
+    });
+    this.#loaded = this.#nextReply(LOAD_TIMEOUT_FACTOR * timeoutSeconds).catch(
+      async (error: Error) => {
+        await this.kill();
+        throw new EngineLost(`${options.path} did not load: ${error.message}`);
+      },
+    );
+    // The first run reports it.
+    this.#loaded.catch(() => {});
+  }
+
+  get pid(): number | undefined {
+    return this.#child.pid;
+  }
+
+  /** One batch at a time. */
+  readonly run = async (sequences: readonly Ids[]): Promise<BatchOutput> => {
+    await this.#loaded;
+    if (this.#reason) throw new EngineLost(await this.ended);
+    const reply = this.#nextReply(this.#timeoutSeconds);
+    // A failure to send shows as the process's exit.
+    this.#child.send(sequences, () => {});
+    return reply;
+  };
+
+  async kill(reason = 'the engine was stopped'): Promise<void> {
+    this.#reason ??= reason;
+    this.#child.ref();
+    this.#child.kill('SIGKILL');
+    await this.ended;
+  }
+
+  /** The timer is all that keeps the parent alive: an idle engine does not. */
+  #nextReply(seconds: number): Promise<BatchOutput> {
+    const child = this.#child;
+    return new Promise((resolve, reject) => {
+      const timer = setTimeout(
+        () => this.kill(`the engine gave no answer in ${seconds} s (--engine-timeout)`),
+        Math.min(1000 * seconds, 2 ** 31 - 1),
+      );
+      const settle = (outcome: Reply | EngineLost): void => {
+        clearTimeout(timer);
+        child.off('message', settle).off('exit', onEnd).off('error', onEnd).unref();
+        child.channel?.unref();
+        if (outcome instanceof EngineLost) reject(outcome);
+        else if ('error' in outcome)
+          reject(new TcrmError(outcome.error.trim(), 'inference_failed'));
+        else resolve(outcome);
+      };
+      const onEnd = (): void => settle(new EngineLost(this.#reason!));
+      child.on('message', settle).on('exit', onEnd).on('error', onEnd);
+    });
+  }
 }

@@ -1,8 +1,18 @@
-/** Batches waiting sequences, whichever request they came from. */
+/** Batches waiting sequences, whichever request they came from, for whichever device is free. */
 import { setImmediate } from 'node:timers/promises';
 import { TcrmError } from '../errors.js';
-import { countFitting, type Ids } from './rows.js';
+import type { CallOptions, Events } from './events.js';
+import { EngineLost } from './process.js';
+import { countFitting, type Ids, tokenCount } from './rows.js';
 import type { Run } from './runner.js';
+
+export interface Worker {
+  /** False once it has given up waiting for an engine. */
+  readonly isAvailable: boolean;
+  /** Waits for an engine, and says whether there is one. */
+  ready(): Promise<boolean>;
+  run: Run;
+}
 
 export interface QueueLimits {
   /** Padded tokens in one batch. A longer sequence runs alone. */
@@ -10,77 +20,154 @@ export interface QueueLimits {
   maxQueuedTokens: number;
 }
 
+/** What the entries of one `submit` share. */
+interface Call extends CallOptions {
+  submitted: number;
+  started?: number;
+  /** Once one entry has failed, so has the request, and the rest need not run. */
+  fault?: unknown;
+}
+
 interface Entry {
   ids: Ids;
+  call: Call;
+  failures: number;
   resolve(outputs: Float32Array): void;
   reject(error: unknown): void;
 }
 
-export class Queue {
-  readonly #run: Run;
-  readonly #limits: QueueLimits;
-  readonly #waiting: Entry[] = [];
-  #queuedTokens = 0;
-  #isDraining = false;
+/** An engine can die for reasons of its own, so an entry is blamed only after this many deaths. */
+const MAX_FAILURES = 3;
 
-  constructor(run: Run, limits: QueueLimits) {
-    this.#run = run;
+export class Queue {
+  readonly #workers: readonly Worker[];
+  readonly #limits: QueueLimits;
+  readonly #events: Events;
+  readonly #waiting: Entry[] = [];
+  /** Entries whose batch failed. Each runs alone, since the cause may have been a batch-mate. */
+  readonly #suspects: Entry[] = [];
+  readonly #busy = new Set<Worker>();
+  #queuedTokens = 0;
+
+  constructor(workers: readonly Worker[], limits: QueueLimits, events: Events) {
+    this.#workers = workers;
     this.#limits = limits;
+    this.#events = events;
   }
 
-  /** Takes all of a request's sequences or none. An idle queue takes any request. */
-  submit(sequences: readonly Ids[]): Promise<Float32Array>[] {
-    const tokens = tokenCount(sequences);
-    const isBusy = this.#queuedTokens > 0 && tokens > 0;
-    if (isBusy && this.#queuedTokens + tokens > this.#limits.maxQueuedTokens) {
-      throw new TcrmError(`${this.#queuedTokens} tokens are waiting; try again soon`, 'overloaded');
-    }
-    this.#queuedTokens += tokens;
+  /** Waiting or running. */
+  get queuedTokens(): number {
+    return this.#queuedTokens;
+  }
 
-    const results = sequences.map(
-      (ids) =>
-        new Promise<Float32Array>((resolve, reject) =>
-          this.#waiting.push({ ids, resolve, reject }),
-        ),
-    );
-    if (!this.#isDraining) void this.#drain();
+  /** An idle queue takes any request. */
+  checkRoom(tokens: number): void {
+    const isBusy = this.#queuedTokens > 0 && tokens > 0;
+    if (!isBusy || this.#queuedTokens + tokens <= this.#limits.maxQueuedTokens) return;
+    throw new TcrmError(`${this.#queuedTokens} tokens are waiting; try again soon`, 'overloaded');
+  }
+
+  /** Takes all of a request's sequences or none. */
+  submit(sequences: readonly Ids[], options: CallOptions): Promise<Float32Array>[] {
+    this.checkRoom(tokenCount(sequences));
+    const call: Call = { ...options, submitted: performance.now() };
+    const results = sequences.map((ids) => {
+      this.#queuedTokens += ids.length;
+      return new Promise<Float32Array>((resolve, reject) => {
+        this.#waiting.push({ ids, call, failures: 0, resolve, reject });
+      }).finally(() => {
+        this.#queuedTokens -= ids.length;
+      });
+    });
+    this.#wake();
     return results;
   }
 
-  async #drain(): Promise<void> {
-    this.#isDraining = true;
+  #wake(): void {
+    for (const worker of this.#workers) if (!this.#busy.has(worker)) void this.#work(worker);
+  }
+
+  async #work(worker: Worker): Promise<void> {
+    this.#busy.add(worker);
     // Requests that arrived together go in one batch.
     await setImmediate();
-    while (this.#waiting.length > 0) {
-      const count = countFitting(this.#lengths(), this.#limits.maxBatchTokens);
-      const batch = this.#waiting.splice(0, count);
-      await this.#serve(batch);
-      this.#queuedTokens -= tokenCount(batch.map(({ ids }) => ids));
+    while (this.#waiting.length + this.#suspects.length > 0 && (await worker.ready())) {
+      const batch = this.#nextBatch();
+      if (batch.length > 0) await this.#serve(worker, batch);
     }
-    this.#isDraining = false;
+    this.#busy.delete(worker);
+    if (this.#workers.some(({ isAvailable }) => isAvailable)) return;
+    for (const entry of [...this.#suspects.splice(0), ...this.#waiting.splice(0)])
+      entry.reject(noEngine());
+  }
+
+  #nextBatch(): Entry[] {
+    const entries =
+      this.#suspects.length > 0
+        ? this.#suspects.splice(0, 1)
+        : this.#waiting.splice(0, countFitting(this.#lengths(), this.#limits.maxBatchTokens));
+    return entries.filter(({ call, reject }) => {
+      const fault = call.signal?.reason ?? call.fault;
+      if (fault) reject(fault);
+      return !fault;
+    });
   }
 
   *#lengths(): Generator<number> {
     for (const { ids } of this.#waiting) yield ids.length;
   }
 
-  /** An entry fails only if it fails alone: a crash or a NaN may have come from a batch-mate. */
-  async #serve(batch: readonly Entry[]): Promise<void> {
+  async #serve(worker: Worker, batch: readonly Entry[]): Promise<void> {
+    const sequences = batch.map(({ ids }) => ids);
+    const started = performance.now();
     let fault: unknown;
-    const outputs = await this.#run(batch.map(({ ids }) => ids)).catch((error) => {
+    const result = await worker.run(sequences).catch((error) => {
       fault = error;
     });
+    const ended = performance.now();
+    if (result) {
+      const sizes = {
+        sequences: batch.length,
+        tokens: tokenCount(sequences),
+        computed: result.computed,
+      };
+      this.#events.emit('batch', { ...sizes, seconds: (ended - started) / 1000 });
+    }
+
     for (const [index, entry] of batch.entries()) {
-      const output = outputs?.[index];
+      const { call } = entry;
+      if (entry.failures === 0) this.#events.emit('waited', (started - call.submitted) / 1000);
+      call.started = Math.min(call.started ?? started, started);
+      if (call.trace)
+        Object.assign(call.trace, {
+          queue: call.started - call.submitted,
+          model: ended - call.started,
+        });
+
+      const output = result?.outputs[index];
       if (output?.every(Number.isFinite)) entry.resolve(output);
-      else if (batch.length > 1) await this.#serve([entry]);
-      else entry.reject(fault ?? notFinite());
+      else this.#retryOrFail(entry, batch.length === 1, fault ?? notFinite());
+    }
+  }
+
+  #retryOrFail(entry: Entry, wasAlone: boolean, fault: unknown): void {
+    entry.failures++;
+    if (!wasAlone || (fault instanceof EngineLost && entry.failures < MAX_FAILURES)) {
+      this.#suspects.push(entry);
+      this.#wake();
+    } else {
+      entry.call.fault = fault;
+      entry.reject(fault);
     }
   }
 }
 
-export const tokenCount = (sequences: readonly Ids[]): number =>
-  sequences.reduce((total, { length }) => total + length, 0);
+export function noEngine(): TcrmError {
+  return new TcrmError(
+    "the model is closed, or its engine does not restart; see the server's log",
+    'not_ready',
+  );
+}
 
 function notFinite(): TcrmError {
   return new TcrmError(

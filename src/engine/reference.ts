@@ -9,7 +9,7 @@ export const TOLERANCES: Record<Precision, number> = { fp32: 1e-3, fp16: 3e-2 };
 export async function recordReference(run: Run, inputs: number[][]): Promise<Reference[]> {
   const reference: Reference[] = [];
   for (const input_ids of inputs) {
-    const outputs = [...(await run([input_ids]))[0]!];
+    const outputs = [...(await run([input_ids])).outputs[0]!];
     if (!outputs.every(Number.isFinite)) {
       throw new TcrmError(
         "the model's output on ordinary text is not a finite number; " +
@@ -31,7 +31,7 @@ export async function referenceError(run: Run, reference: readonly Reference[]):
   const scale = Math.max(1e-6, ...reference.flatMap(({ outputs }) => outputs.map(Math.abs)));
   let worst = 0;
   for (const batch of [whole, halves]) {
-    for (const [index, outputs] of (await run(batch)).entries()) {
+    for (const [index, outputs] of (await run(batch)).outputs.entries()) {
       const errors = outputs.map((value, token) =>
         Math.abs(value - reference[index]!.outputs[token]!),
       );

@@ -16,6 +16,9 @@ export interface Rows {
 export const widthOf = (sequences: readonly Ids[]): number =>
   sequences.reduce((width, { length }) => Math.max(width, length), 0);
 
+export const tokenCount = (sequences: readonly Ids[]): number =>
+  sequences.reduce((total, { length }) => total + length, 0);
+
 export const int32 = (values: Ids, shape = [values.length]): Tensor =>
   new Tensor('int32', Int32Array.from(values), shape);
 

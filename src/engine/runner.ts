@@ -2,10 +2,17 @@
 import { type InferenceSession, Tensor } from 'onnxruntime-node';
 import { TcrmError } from '../errors.js';
 import { fromFloat16 } from '../model/float16.js';
-import { type Ids, packRows, widthOf } from './rows.js';
+import { type Ids, packRows, tokenCount, widthOf } from './rows.js';
 import { createSession, type SessionOptions } from './session.js';
 
-export type Run = (sequences: readonly Ids[]) => Promise<Float32Array[]>;
+export interface BatchOutput {
+  /** For each sequence, one for each token. */
+  outputs: Float32Array[];
+  /** Tokens that were run, which is fewer than were given when prefixes are shared. */
+  computed: number;
+}
+
+export type Run = (sequences: readonly Ids[]) => Promise<BatchOutput>;
 
 export interface GraphOptions extends SessionOptions {
   path: string;
@@ -21,8 +28,9 @@ export async function loadGraph(options: GraphOptions): Promise<Run> {
 function runRows(session: InferenceSession): Run {
   return async (sequences) => {
     const { feeds, rowsOf } = packRows(sequences);
-    const outputs = (await session.run(feeds)).outputs!.data as Float32Array;
-    return rowsOf.map((rows) => Float32Array.from(rows, (row) => outputs[row]!));
+    const byRow = (await session.run(feeds)).outputs!.data as Float32Array;
+    const outputs = rowsOf.map((rows) => Float32Array.from(rows, (row) => byRow[row]!));
+    return { outputs, computed: byRow.length };
   };
 }
 
@@ -58,8 +66,9 @@ function runPadded(session: InferenceSession): Run {
       type === 'float16'
         ? fromFloat16(new Uint16Array(buffer, byteOffset, length))
         : Float32Array.from(data as Float32Array);
-    return sequences.map(({ length }, row) =>
+    const outputs = sequences.map(({ length }, row) =>
       values.slice(row * shape[1], row * shape[1] + length),
     );
+    return { outputs, computed: tokenCount(sequences) };
   };
 }

@@ -10,6 +10,7 @@ import {
   visibleEntries,
   writeAtomically,
 } from '../files.js';
+import { confine } from './confine.js';
 import { type Manifest, manifestSchema } from './manifest.js';
 
 const MANIFEST_FILE = 'manifest.json';
@@ -38,6 +39,7 @@ export async function sealBundle(folder: string, manifest: Omit<Manifest, 'files
 
 /** The reference scores read few of the embeddings, so only a checksum finds a damaged one. */
 export async function verifyBundle(folder: string, { files }: Manifest): Promise<void> {
+  confine(folder, Object.keys(files));
   for (const [name, { bytes, sha256 }] of Object.entries(files)) {
     const path = join(folder, name);
     const fault = (what: string): TcrmError =>

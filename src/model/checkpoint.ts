@@ -12,6 +12,7 @@ import {
 } from '../files.js';
 import { type Architecture, type Parameter, unsupported } from './architectures/architecture.js';
 import { architectureOf } from './architectures/index.js';
+import { confine } from './confine.js';
 import { formatVersion } from './format-version.js';
 import { type Head, type Network, parametersOf, SCORE_HEAD } from './network.js';
 import { openSafetensors, type Tensor, type TensorEntry, writeSafetensors } from './safetensors.js';
@@ -57,7 +58,9 @@ export async function openCheckpoint(folder: string): Promise<Checkpoint> {
   const architecture = at(configPath, () => architectureOf(config));
 
   const tensors = new Map<string, TensorEntry>();
-  for (const file of weightFiles(folder)) {
+  const files = weightFiles(folder);
+  confine(folder, files);
+  for (const file of files) {
     const { entries } = await openSafetensors(join(folder, file));
     for (const entry of entries) tensors.set(entry.name, entry);
   }

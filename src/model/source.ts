@@ -6,6 +6,7 @@ import { isFile, isFolder } from '../files.js';
 import type { Reporter } from '../reporter.js';
 import { isBundle } from './bundle.js';
 import { CONFIG_FILE, INDEX_FILE, WEIGHTS_FILE } from './checkpoint.js';
+import { confine } from './confine.js';
 import { downloadCheckpoint, isHubId } from './hub.js';
 
 export const BUNDLED_MODEL = fileURLToPath(new URL('../../models/tcrm-mini', import.meta.url));
@@ -23,7 +24,9 @@ export async function findModel(
 ): Promise<Source> {
   if (isFile(model) || isFolder(model)) {
     if (revision) throw new TcrmError(`--revision is for a Hub model, but ${model} is on disk`);
-    return localSource(model);
+    const source = localSource(model);
+    if (source.kind === 'checkpoint' || source.kind === 'bundle') confine(source.path);
+    return source;
   }
   // A mistyped path should not be sent to the Hub.
   const isPath = /\.(onnx|json)$/.test(model) || (model.includes('/') && isFolder(dirname(model)));

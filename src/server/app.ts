@@ -1,11 +1,17 @@
 /** Builds the HTTP application. `serve.ts` makes it listen. */
-import { type FastifyInstance, fastify } from 'fastify';
+import { type FastifyInstance, fastify, LogController } from 'fastify';
+import { z } from 'zod';
+import { LIMITS } from '../api/requests.js';
+import { Events } from '../engine/events.js';
 import { TcrmError } from '../errors.js';
 import type { Scorer } from '../scorer.js';
+import { limitPendingBytes } from './plugins/admission.js';
 import { requireKey } from './plugins/auth.js';
-import { MAX_BODY_BYTES, parseBodies } from './plugins/body.js';
+import { parseBodies } from './plugins/body.js';
 import { replyToError, replyToErrors } from './plugins/errors.js';
+import { serveMetrics } from './plugins/metrics.js';
 import { documentRoutes } from './plugins/openapi.js';
+import { requestId, traceRequests } from './plugins/tracing.js';
 import { openRlhfRoute } from './routes/openrlhf.js';
 import { probeRoutes } from './routes/probes.js';
 import { scoringRoutes } from './routes/scoring.js';
@@ -19,19 +25,48 @@ declare module 'fastify' {
   }
 }
 
-export interface AppOptions {
+export const appOptionsSchema = z.object({
+  apiKey: z
+    .string()
+    .regex(/^[!-~]+$/, 'expected printable ASCII with no spaces or line breaks')
+    .optional()
+    .describe('key that callers must send'),
+  logLevel: z
+    .enum(['debug', 'info', 'warn', 'error', 'silent'])
+    .default('info')
+    .describe('of the JSON log on stdout; info has a line for each POST'),
+  maxPendingBytes: z
+    .int()
+    .positive()
+    .default(2 ** 28)
+    .describe('bodies in progress past which a request gets 503'),
+});
+
+export interface AppOptions extends z.input<typeof appOptionsSchema> {
   scorer(): Scorer | undefined;
-  apiKey?: string | undefined;
+  /** The scorer's. They are given apart, because the app listens before the scorer exists. */
+  events?: Events;
 }
 
-export async function buildApp({ scorer, apiKey }: AppOptions): Promise<FastifyInstance> {
+/** A client that takes longer over sending one request is cut off. */
+const UPLOAD_TIMEOUT_MS = 300_000;
+
+export async function buildApp({
+  scorer,
+  events = new Events(),
+  ...given
+}: AppOptions): Promise<FastifyInstance> {
+  const { apiKey, logLevel, maxPendingBytes } = appOptionsSchema.parse(given);
   const app = fastify({
-    bodyLimit: MAX_BODY_BYTES,
+    bodyLimit: LIMITS.bodyBytes,
+    requestTimeout: UPLOAD_TIMEOUT_MS,
     frameworkErrors: replyToError,
     // Its own reply is not in our format. Requests on open connections are served instead.
     return503OnClosing: false,
     routerOptions: { ignoreTrailingSlash: true },
-    logger: { level: 'error', stream: process.stderr },
+    genReqId: requestId,
+    logController: new LogController({ disableRequestLogging: true }),
+    logger: { level: logLevel, base: null, formatters: { level: (level) => ({ level }) } },
   });
   app.decorate('scorer', () => {
     const loaded = scorer();
@@ -41,13 +76,17 @@ export async function buildApp({ scorer, apiKey }: AppOptions): Promise<FastifyI
   // The Scorer validates with the routes' own schemas, so that it does for every caller.
   app.setValidatorCompiler(() => () => true);
   app.setSerializerCompiler(() => (data) => JSON.stringify(data));
+  events.on('restart', (restart) => app.log.warn(restart, 'replacing an engine'));
 
+  traceRequests(app);
   parseBodies(app);
   replyToErrors(app);
   await documentRoutes(app);
+  serveMetrics(app, events, () => scorer()?.status().queuedTokens ?? 0);
   probeRoutes(app);
   await app.register(async (guarded) => {
     if (apiKey) requireKey(guarded, apiKey);
+    limitPendingBytes(guarded, maxPendingBytes);
     for (const addRoutes of [scoringRoutes, openRlhfRoute, vllmRoutes, slimeRoute])
       addRoutes(guarded);
   });

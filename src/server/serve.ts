@@ -1,48 +1,72 @@
 /** Listens, loads the model, and stops cleanly on a signal. */
 import type { AddressInfo } from 'node:net';
 import closeWithGrace from 'close-with-grace';
+import { z } from 'zod';
+import { Events } from '../engine/events.js';
 import { messageOf, TcrmError } from '../errors.js';
-import type { ScorerOptions } from '../options.js';
+import { optionsSchema } from '../options.js';
 import type { Reporter } from '../reporter.js';
 import { Scorer } from '../scorer.js';
-import { buildApp } from './app.js';
+import { appOptionsSchema, buildApp } from './app.js';
 
-const GRACE_MS = 60_000;
 /** A trainer opens a connection for each rollout of a step, all at once. */
 const BACKLOG = 4096;
 
-export interface ServeOptions extends ScorerOptions {
-  host: string;
-  port: number;
-  apiKey?: string | undefined;
-}
+export const serveOptionsSchema = z.object({
+  host: z
+    .string()
+    .min(1)
+    .default('127.0.0.1')
+    .describe('address to listen on; 0.0.0.0 is every one'),
+  port: z.int().min(0).max(65535).default(8080).describe('port to listen on; 0 picks a free one'),
+  ...appOptionsSchema.shape,
+  drainTimeout: z
+    .int()
+    .min(1)
+    .max(86_400)
+    .default(120)
+    .describe('seconds to finish accepted requests after SIGTERM'),
+  ...optionsSchema.shape,
+});
 
 export async function serve(
   model: string | undefined,
-  { host, port, apiKey, ...options }: ServeOptions,
+  given: z.output<typeof serveOptionsSchema>,
   reporter: Reporter,
 ): Promise<void> {
+  const { host, port, apiKey, logLevel, maxPendingBytes, drainTimeout, ...options } = given;
   let scorer: Scorer | undefined;
-  const app = await buildApp({ scorer: () => scorer, apiKey });
+  const events = new Events();
+  const app = await buildApp({ scorer: () => scorer, events, apiKey, logLevel, maxPendingBytes });
 
   // First, so that a busy port fails at once and probes are answered during a long load.
   await app.listen({ host, port, backlog: BACKLOG }).catch((error) => {
     const cause = error.code === 'EADDRINUSE' ? 'it is in use' : messageOf(error);
     throw new TcrmError(`cannot listen on ${host}:${port}: ${cause}; change --host or --port`);
   });
+  const shutdown = closeWithGrace(
+    { delay: 1000 * drainTimeout, logger: app.log },
+    async ({ err, signal }) => {
+      app.log[err ? 'error' : 'info'](
+        { err, signal },
+        'stopping once accepted requests are answered',
+      );
+      await app.close();
+      await scorer?.close();
+    },
+  );
   try {
-    scorer = await Scorer.open(model, options, reporter);
+    scorer = await Scorer.open(model, options, { reporter, events });
   } catch (error) {
+    shutdown.uninstall();
     await app.close();
     throw error;
   }
 
-  closeWithGrace({ delay: GRACE_MS }, async ({ err }) => {
-    if (err) app.log.error(err);
-    await app.close();
-    await scorer?.close();
-  });
+  const address = app.server.address() as AddressInfo | null;
+  // A signal came while the model was loading.
+  if (!address) return;
   const { model: name, provider, precision } = scorer.info();
-  const address = `${host.includes(':') ? `[${host}]` : host}:${(app.server.address() as AddressInfo).port}`;
-  reporter.note(`Serving ${name} (${precision ?? 'ONNX'} on ${provider}) at http://${address}`);
+  const url = `http://${host.includes(':') ? `[${host}]` : host}:${address.port}`;
+  reporter.note(`Serving ${name} (${precision ?? 'ONNX'} on ${provider}) at ${url}`);
 }

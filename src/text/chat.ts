@@ -32,12 +32,14 @@ export interface Frame {
 }
 
 export class Chat {
+  readonly files: TokenizerFiles;
   readonly tokenizer: Tokenizer;
   readonly settings: ChatSettings;
   readonly frame: Frame;
   readonly #render: Render;
 
   constructor(files: TokenizerFiles, settings: ChatSettings, tokenizer = new Tokenizer(files)) {
+    this.files = files;
     this.tokenizer = tokenizer;
     this.settings = settings;
     this.#render = compileTemplate(settings.template, tokenizer.namedTokens);

@@ -44,7 +44,10 @@ const isUnicodeForm = ({ type }: Stage): boolean => /^NFK?[CD]$/.test(type);
 function isKnownNormalizer(step: Stage): boolean {
   if (step.type === 'Prepend') return step.prepend === SENTENCE_PIECE.space;
   if (step.type !== 'Replace') return isUnicodeForm(step);
-  return (step.pattern as JsonObject).String === ' ' && step.content === SENTENCE_PIECE.space;
+  return (
+    (step.pattern as JsonObject | undefined)?.String === ' ' &&
+    step.content === SENTENCE_PIECE.space
+  );
 }
 
 function isKnownPreTokenizer(step: Stage): boolean {
@@ -85,7 +88,9 @@ export function readSpec(files: TokenizerFiles): TokenizerSpec {
 
 function steps(first: Stage | null | undefined, key: string): Stage[] {
   if (first?.type !== 'Sequence') return first ? [first] : [];
-  return (first[key] as Stage[]).flatMap((step) => steps(step, key));
+  return at(`${TOKENIZER_FILE}: ${key}`, () => validate(z.array(stage), first[key])).flatMap(
+    (step) => steps(step, key),
+  );
 }
 
 const contentOf = (token: unknown): unknown => (token as JsonObject | null)?.content ?? token;

@@ -1,4 +1,4 @@
-import { readFileSync, statSync } from 'node:fs';
+import { statSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
 import { writeTokenizerFiles } from '../../dist/model/tokenizer-files.js';
@@ -6,22 +6,15 @@ import { Random } from '../../dist/random.js';
 import { assertClose } from '../helpers/assertions.js';
 import { launch, startServer } from '../helpers/cli.js';
 import { QWEN3_06B, realTokenizer, scratch } from '../helpers/models.js';
+import { childrenOf, memoryOf } from '../helpers/processes.js';
 import { oracle } from './oracle.js';
 
 /** Adds up each process's own peak, mapped files included, which can only overstate the total. */
 async function peakMemory({ child, finished }) {
   const peaks = new Map();
-  const visit = (pid) => {
-    const kilobytes = /VmHWM:\s*(\d+)/.exec(readFileSync(`/proc/${pid}/status`, 'utf8'))?.[1];
-    if (kilobytes) peaks.set(pid, 1024 * Number(kilobytes));
-    readFileSync(`/proc/${pid}/task/${pid}/children`, 'utf8').match(/\d+/g)?.forEach(visit);
-  };
   const timer = setInterval(() => {
-    try {
-      visit(child.pid);
-    } catch {
-      // A process ended between two reads.
-    }
+    for (const pid of [child.pid, ...childrenOf(child.pid)])
+      peaks.set(pid, Math.max(peaks.get(pid) ?? 0, memoryOf(pid, 'VmHWM')));
   }, 10);
   const result = await finished.finally(() => clearInterval(timer));
   return {

@@ -1,27 +1,40 @@
+import { setImmediate } from 'node:timers/promises';
 import t from 'tap';
 import { Engine } from '../../dist/engine/engine.js';
+import { Events } from '../../dist/engine/events.js';
+import { EngineLost } from '../../dist/engine/process.js';
 import { packRows } from '../../dist/engine/rows.js';
 
-/** An engine whose model gives each id back. 13 crashes its batch, and 66 poisons it with NaN. */
-function echoEngine(limits) {
+/** Devices whose model gives each id back. 13 kills the engine, and 66 poisons its batch with NaN. */
+function echoEngine(limits, { devices = 1, deaths = 0 } = {}) {
   const batches = [];
-  const run = async (batch) => {
-    batches.push(batch.map(({ length }) => length));
-    const has = (id) => batch.some((ids) => ids.includes(id));
-    if (has(13)) throw new Error('crashed');
-    return batch.map((ids) => Float32Array.from(ids, (id) => (has(66) ? Number.NaN : id)));
-  };
-  const engine = new Engine(run, {
-    maxBatchTokens: 64,
-    maxQueuedTokens: 1000,
-    cacheBytes: 0,
-    ...limits,
-  });
+  const workers = Array.from({ length: devices }, () => ({
+    isAvailable: true,
+    served: 0,
+    async ready() {
+      return this.isAvailable;
+    },
+    async run(batch) {
+      this.served++;
+      batches.push(batch.map(({ length }) => length));
+      await setImmediate();
+      const has = (id) => batch.some((ids) => ids.includes(id));
+      if (has(13) || deaths-- > 0) throw new EngineLost('crashed');
+      return {
+        outputs: batch.map((ids) => Float32Array.from(ids, (id) => (has(66) ? Number.NaN : id))),
+      };
+    },
+  }));
+  const engine = new Engine(
+    workers,
+    { maxBatchTokens: 64, maxQueuedTokens: 1000, cacheBytes: 0, ...limits },
+    new Events(),
+  );
   const request = async (...sequences) => {
     const outputs = await Promise.all(engine.outputs(sequences.map((ids) => Int32Array.from(ids))));
     return outputs.map((output) => [...output]);
   };
-  return { request, batches };
+  return { engine, request, batches, workers };
 }
 
 const ones = (length) => Array(length).fill(1);
@@ -85,4 +98,49 @@ t.test('the cache answers whole sequences only, and is bounded in bytes', async 
 
   for (const length of [1500, 1500, 1501, 1500]) await request(ones(length));
   t.same(batches, [[1500], [1501], [1500]], 'two such curves do not fit');
+});
+
+t.test('an item outlives two deaths of its engine, but not three', async (t) => {
+  t.same(await echoEngine({}, { deaths: 2 }).request([2]), [[2]]);
+  await t.rejects(echoEngine({}, { deaths: 3 }).request([2]), /crashed/);
+});
+
+t.test('devices share one queue, and requests fail only when none is left', async (t) => {
+  const { engine, request, workers } = echoEngine({}, { devices: 2 });
+  const four = [1, 2, 3, 4].map((id) => Array(64).fill(id));
+  t.same(await request(...four), four);
+  t.same(
+    workers.map(({ served }) => served),
+    [2, 2],
+  );
+
+  workers[0].isAvailable = false;
+  t.same(await request(...four), four);
+  t.same(
+    workers.map(({ served }) => served),
+    [2, 6],
+  );
+  workers[1].isAvailable = false;
+  await t.rejects(request([2]), { code: 'not_ready' });
+  t.equal(engine.queue.queuedTokens, 0);
+});
+
+t.test('work is dropped once its caller has gone, or its request has failed', async (t) => {
+  const { engine, request, batches } = echoEngine();
+  const gone = new AbortController();
+  const [first, ...rest] = engine.outputs(
+    [1, 2, 3].map((id) => new Int32Array(64).fill(id)),
+    { signal: gone.signal },
+  );
+  await setImmediate();
+  gone.abort();
+  const outcomes = await Promise.allSettled([first, ...rest]);
+  t.same(
+    outcomes.map(({ status }) => status),
+    ['fulfilled', 'rejected', 'rejected'],
+  );
+
+  await t.rejects(request(Array(64).fill(66), ones(64), ones(64)));
+  await request([2]);
+  t.same(batches, [[64], [64], [1]]);
 });

@@ -26,7 +26,7 @@ export function launch(args, env = {}) {
       finished.then(() => reject(new Error(`ended without ${pattern}: ${output.stderr}`)));
       look();
     });
-  return { child, finished, printed };
+  return { child, output, finished, printed };
 }
 
 export const tcrm = (args, env) => launch(args, env).finished;
@@ -41,4 +41,10 @@ export async function startServer(t, args = [], env = {}) {
   const post = async (route, body, headers) =>
     (await fetch(url + route, { method: 'POST', body: JSON.stringify(body), headers })).json();
   return { ...server, url, post };
+}
+
+/** A server's metrics, by name with any labels. */
+export async function metricsOf(url) {
+  const lines = (await (await fetch(`${url}/metrics`)).text()).matchAll(/^(\w\S*) (\S+)$/gm);
+  return Object.fromEntries([...lines].map(([, name, value]) => [name, Number(value)]));
 }

@@ -19,7 +19,7 @@ export async function exportBundle(checkpoint, options = {}, out = join(scratch(
 /** Runs the graph that CUDA would get, on the CPU. */
 export async function runCudaGraph(bundle, sequences) {
   const run = await loadGraph({ path: join(bundle, 'model.cuda.onnx'), device: CPU, threads: 1 });
-  return run(sequences);
+  return (await run(sequences)).outputs;
 }
 
 export const decodeOnnx = (bytes) => fromBinary(ModelProtoSchema, bytes);

@@ -16,7 +16,7 @@ function edit(weights) {
     weights.get(`transformer.${table}.weight`).values.fill(3e38, 200 * 32, 201 * 32);
 }
 const scorer = await openScorer(t, await tinyCheckpoint({ family: 'gpt2', edit }));
-const app = await buildApp({ scorer: () => scorer });
+const app = await buildApp({ logLevel: 'silent', scorer: () => scorer });
 
 const ITEM = { prompt: 'Q', response: 'a' };
 const post = (url, payload, headers, to = app) =>
@@ -112,6 +112,18 @@ t.test('a bad request is told the item, the field and the remedy', async (t) => 
     /the body: not valid JSON/,
   );
   await assertError(t, post('/score', Buffer.of(0xff)), 400, 'invalid_request', /not UTF-8/);
+  await assertError(
+    t,
+    post('/score', '['.repeat(1e6)),
+    400,
+    'invalid_request',
+    /nested deeper than 64/,
+  );
+  t.equal(
+    (await post('/score', { prompt: `\\"${'[{'.repeat(40)}`, response: '' })).statusCode,
+    200,
+    'brackets in text are text',
+  );
   await assertError(t, post('/score'), 400, 'invalid_request', /expected a JSON object/);
   await assertError(t, app.inject('/%zz'), 400, 'invalid_request', /url/);
   await assertError(t, app.inject('/score'), 404, 'not_found', /no route "GET \/score"/);
@@ -167,7 +179,7 @@ t.test('a byte-order mark or another content type makes no difference', async (t
 });
 
 t.test('while the model loads, the server lives but is not ready', async (t) => {
-  const loading = await buildApp({ scorer: () => undefined });
+  const loading = await buildApp({ logLevel: 'silent', scorer: () => undefined });
   t.equal((await loading.inject('/health')).statusCode, 200);
   t.equal((await loading.inject('/ready')).headers['retry-after'], '1');
   await assertError(t, post('/score', ITEM, {}, loading), 503, 'not_ready', /still loading/);
@@ -175,7 +187,7 @@ t.test('while the model loads, the server lives but is not ready', async (t) => 
 });
 
 t.test('the API key guards all but probes and docs', async (t) => {
-  const guarded = await buildApp({ scorer: () => scorer, apiKey: 'se:cret' });
+  const guarded = await buildApp({ logLevel: 'silent', scorer: () => scorer, apiKey: 'se:cret' });
   await guarded.ready();
   const status = async (url, authorization) =>
     (await post(url, ITEM, authorization && { authorization }, guarded)).statusCode;

@@ -16,7 +16,7 @@ async function serve(name, vocab_size, options) {
     await tinyCheckpoint({ tokenizer: realTokenizer(name), config }),
     options,
   );
-  const app = await buildApp({ scorer: () => scorer });
+  const app = await buildApp({ logLevel: 'silent', scorer: () => scorer });
   const post = async (url, payload) => (await app.inject({ method: 'POST', url, payload })).json();
   const rewardOf = async (request) => (await scorer.score(request)).results[0].reward;
   return { scorer, post, rewardOf, reward: await rewardOf(ITEM) };

@@ -46,6 +46,8 @@ export interface Architecture {
 }
 
 export const size = z.int().positive();
+/** For what the graph's own size grows with, so that a damaged config cannot exhaust memory. */
+export const smallSize = size.max(1024);
 
 export function unsupported(feature: string, value: unknown, remedy = ''): TcrmError {
   return new TcrmError(

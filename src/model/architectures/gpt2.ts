@@ -10,13 +10,14 @@ import {
   checkDivides,
   type Parameter,
   size,
+  smallSize,
 } from './architecture.js';
 
 const configSchema = z.object({
   vocab_size: size.default(50257),
   n_positions: size.default(1024),
   n_embd: size.default(768),
-  n_layer: size.default(12),
+  n_layer: smallSize.default(12),
   n_head: size.default(12),
   n_inner: size.nullish(),
   activation_function: z.string().default('gelu_new'),

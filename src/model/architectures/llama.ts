@@ -11,6 +11,7 @@ import {
   checkDivides,
   type Parameter,
   size,
+  smallSize,
   unsupported,
 } from './architecture.js';
 import { ropeFrequencies, rotation } from './rope.js';
@@ -19,8 +20,8 @@ const configSchema = z.object({
   vocab_size: size,
   hidden_size: size,
   intermediate_size: size,
-  num_hidden_layers: size,
-  num_attention_heads: size,
+  num_hidden_layers: smallSize,
+  num_attention_heads: smallSize,
   num_key_value_heads: size.nullish(),
   head_dim: size.nullish(),
   max_position_embeddings: size,
@@ -87,7 +88,8 @@ function decoder(json: JsonObject, config: Config, variant: Variant): Architectu
   const keyHeads = config.num_key_value_heads ?? heads;
   const size = config.head_dim ?? Math.floor(width / heads);
   checkDivides(['num_key_value_heads', keyHeads], ['num_attention_heads', heads]);
-  if (size % 2 !== 0) throw unsupported('head_dim', size, 'it must be even');
+  if (size % 2 !== 0 || !smallSize.safeParse(size).success)
+    throw unsupported('head_dim', size, 'it must be even, from 2 to 1024');
   const layerType = config.layer_types?.find((type) => !/^(full|sliding)_attention$/.test(type));
   if (layerType) throw unsupported('layer_types', layerType);
   const activate = activation('hidden_act', config.hidden_act);

@@ -1,6 +1,6 @@
 import type { FastifyError, FastifyInstance, FastifyReply, FastifyRequest } from 'fastify';
+import { LIMITS } from '../../api/requests.js';
 import { type ErrorCode, quote, TcrmError } from '../../errors.js';
-import { MAX_BODY_BYTES } from './body.js';
 
 /** Never 429: some trainers give up on any 4xx, and retry a 503. */
 export const STATUSES: Record<ErrorCode, number> = {
@@ -29,6 +29,7 @@ export function replyToError(
   reply: FastifyReply,
 ): void {
   const { code, message } = classify(error);
+  request.errorCode = code;
   if (code === 'inference_failed') request.log.error(error);
   if (STATUSES[code] === 503) reply.header('retry-after', '1');
   reply.status(STATUSES[code]).send({ error: { code, message } });
@@ -38,7 +39,10 @@ function classify(error: FastifyError): TcrmError {
   if (error instanceof TcrmError) return error;
   const { statusCode = 500, message } = error;
   if (statusCode === 413) {
-    return new TcrmError(`the body exceeds ${MAX_BODY_BYTES} bytes; send fewer items`, 'too_large');
+    return new TcrmError(
+      `the body exceeds ${LIMITS.bodyBytes} bytes; send fewer items`,
+      'too_large',
+    );
   }
   if (statusCode < 500) return new TcrmError(message);
   return new TcrmError("an unexpected error occurred; see the server's log", 'inference_failed');

@@ -32,7 +32,9 @@ export function openRlhfRoute(app: FastifyInstance): void {
       item: { templated },
       place: `query[${index}]`,
     }));
-    const { results } = await app.scorer().answer({ items, options: DEFAULT_OPTIONS }, scoreResult);
+    const { results } = await app
+      .scorer()
+      .answer({ items, options: DEFAULT_OPTIONS }, request.call, scoreResult);
     const rewards = results.map(({ reward }) => reward);
     return { rewards, scores: rewards.map(sigmoid), extra_logs: {} };
   });

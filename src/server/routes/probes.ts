@@ -1,20 +1,32 @@
 import type { FastifyInstance } from 'fastify';
 import { z } from 'zod';
 import { errorResponse } from '../../api/responses.js';
+import { noEngine } from '../../engine/queue.js';
+import { TcrmError } from '../../errors.js';
 
 const ok = z.object({ status: z.literal('ok') });
 
 export function probeRoutes(app: FastifyInstance): void {
+  let isClosing = false;
+  app.addHook('preClose', async () => {
+    isClosing = true;
+  });
+  // Otherwise a connection that was busy at the signal would hold the exit until it timed out.
+  app.addHook('onSend', async (_, reply) => {
+    if (isClosing) reply.header('connection', 'close');
+  });
+
   const health = { operationId: 'health', summary: 'The process lives', response: { 200: ok } };
   app.get('/health', { schema: health }, async () => ({ status: 'ok' }));
 
   const ready = {
     operationId: 'ready',
-    summary: 'The model has loaded and passed its start-up check',
+    summary: 'The model has loaded, passed its check, and is not stopping',
     response: { 200: ok, 503: errorResponse },
   };
   app.get('/ready', { schema: ready }, async () => {
-    app.scorer();
+    if (isClosing) throw new TcrmError('the server is stopping; use another', 'not_ready');
+    if (!app.scorer().status().isAvailable) throw noEngine();
     return { status: 'ok' };
   });
 }

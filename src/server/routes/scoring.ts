@@ -55,7 +55,9 @@ export function scoringRoutes(app: FastifyInstance): void {
       body,
       response: { 200: reply, ...ERROR_RESPONSES },
     };
-    app.post(`/${name}`, { schema }, async (request) => app.scorer()[name](request.body as never));
+    app.post(`/${name}`, { schema }, async (request) =>
+      app.scorer()[name](request.body as never, request.call),
+    );
   }
 
   const schema = {

@@ -25,7 +25,9 @@ export function slimeRoute(app: FastifyInstance): void {
   };
   app.post('/slime', { schema }, async (request): Promise<number> => {
     const items = [{ item: { rollout: validate(body, request.body) }, place: '' }];
-    const { results } = await app.scorer().answer({ items, options: DEFAULT_OPTIONS }, scoreResult);
+    const { results } = await app
+      .scorer()
+      .answer({ items, options: DEFAULT_OPTIONS }, request.call, scoreResult);
     return results[0]!.reward;
   });
 }

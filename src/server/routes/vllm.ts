@@ -1,23 +1,21 @@
 /** vLLM's two routes for a reward model. */
 import { randomUUID } from 'node:crypto';
-import type { FastifyInstance } from 'fastify';
+import type { FastifyInstance, FastifyRequest } from 'fastify';
 import { z } from 'zod';
-import { checkCount, DEFAULT_OPTIONS, type Item, LIMITS } from '../../api/requests.js';
+import { checkCount, DEFAULT_OPTIONS, type Item, idsSchema, LIMITS } from '../../api/requests.js';
 import { ERROR_RESPONSES, integer } from '../../api/responses.js';
 import { givenOutputs, type Scored, scoreResult } from '../../api/results.js';
 import { TcrmError } from '../../errors.js';
 import { sigmoid } from '../../reward/curve.js';
-import type { Scorer } from '../../scorer.js';
 import { looseMessageSchema, textSchema } from '../../text/messages.js';
 import { validate } from '../../validate.js';
 
-const ids = z.array(z.int().nonnegative()).min(1);
 /** Unknown fields are ignored, but not those that would change vLLM's answer. */
 const UNSUPPORTED = { error: 'is not supported; apply the template yourself and send "input"' };
 
 const classifyBody = z.object({
   input: z
-    .union([textSchema, z.array(textSchema), ids, z.array(ids)], {
+    .union([textSchema, z.array(textSchema), idsSchema, z.array(idsSchema)], {
       error: 'expected a string, token ids, or a list of either',
     })
     .nullish()
@@ -74,7 +72,7 @@ export function vllmRoutes(app: FastifyInstance): void {
   const classify = schema('classify', 'Rewards, as vLLM gives them', classifyBody, classifyReply);
   app.post('/classify', classify, async (request): Promise<z.output<typeof classifyReply>> => {
     const body = validate(classifyBody, request.body);
-    return answer(app.scorer(), 'classify', body, (scored) => ({
+    return answer(request, 'classify', body, (scored) => ({
       label: 'reward',
       probs: activated(body, scoreResult(scored).reward),
       num_classes: 1,
@@ -88,15 +86,15 @@ export function vllmRoutes(app: FastifyInstance): void {
     poolingReply,
   );
   app.post('/pooling', pooling, async (request): Promise<z.output<typeof poolingReply>> => {
-    const [scorer, body] = [app.scorer(), validate(poolingBody, request.body)];
+    const body = validate(poolingBody, request.body);
     const isPerToken = body.task !== 'classify';
-    const reply = await answer(scorer, 'pool', body, (scored) => ({
+    const reply = await answer(request, 'pool', body, (scored) => ({
       object: 'pooling' as const,
       data: isPerToken
         ? givenOutputs(scored).map((output) => activated(body, output))
         : activated(body, scoreResult(scored).reward),
     }));
-    return { ...reply, ...(isPerToken && scorer.warning()) };
+    return { ...reply, ...(isPerToken && app.scorer().warning()) };
   });
 }
 
@@ -106,7 +104,7 @@ const activated = (body: Body, output: number): number[] => [
 ];
 
 async function answer<Entry>(
-  scorer: Scorer,
+  { server, call }: FastifyRequest,
   kind: string,
   body: Body,
   toEntry: (scored: Scored) => Entry,
@@ -120,7 +118,9 @@ async function answer<Entry>(
       maxLength: limit > 0 ? limit : undefined,
     }),
   };
-  const { model, results, usage } = await scorer.answer({ items: itemsOf(body), options }, toEntry);
+  const { model, results, usage } = await server
+    .scorer()
+    .answer({ items: itemsOf(body), options }, call, toEntry);
   return {
     id: `${kind}-${randomUUID()}`,
     object: 'list' as const,

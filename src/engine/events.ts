@@ -1,0 +1,28 @@
+import { EventEmitter } from 'node:events';
+
+/** What metrics and logs listen to. */
+export class Events extends EventEmitter<{
+  batch: [{ sequences: number; tokens: number; computed: number; seconds: number }];
+  /** A sequence's first turn on a device has come. */
+  waited: [seconds: number];
+  cache: [{ isHit: boolean; tokens: number }];
+  restart: [{ device: string; reason: string }];
+  reward: [number];
+}> {}
+
+/** One request's passage, for its log line and its `Server-Timing` header. In milliseconds. */
+export class Trace {
+  items = 0;
+  tokens = 0;
+  tokenise = 0;
+  /** Until its first batch starts, and from then until its last batch ends. */
+  queue = 0;
+  model = 0;
+}
+
+export interface CallOptions {
+  /** Once aborted, the call's items that have not reached the model are dropped. */
+  signal?: AbortSignal | undefined;
+  /** @internal */
+  trace?: Trace | undefined;
+}

@@ -1,0 +1,101 @@
+/** From a source to the graph, tokenizer and facts that serve it. */
+import { dirname, join } from 'node:path';
+import { z } from 'zod';
+import type { Device } from './engine/device.js';
+import { at, TcrmError } from './errors.js';
+import { exportToCache, planExport } from './export.js';
+import { isFile, readJson, sha256, sha256OfFile } from './files.js';
+import { readManifest, verifyBundle } from './model/bundle.js';
+import { CONFIG_FILE } from './model/checkpoint.js';
+import { confine } from './model/confine.js';
+import { userCache } from './model/hub.js';
+import type { Manifest, Reference } from './model/manifest.js';
+import type { Source } from './model/source.js';
+import { readTokenizerFiles, TOKENIZER_FILE } from './model/tokenizer-files.js';
+import type { Options } from './options.js';
+import type { Reporter } from './reporter.js';
+import { Chat } from './text/chat.js';
+
+type Facts = Pick<Manifest, 'name' | 'max_length' | 'vocabulary_size' | 'coherent' | 'training'> & {
+  /** Unknown for a foreign graph. */
+  architecture: string | null;
+  precision: Manifest['precision'] | null;
+  fingerprint: string;
+};
+
+export interface Prepared {
+  facts: Facts;
+  chat: Chat;
+  graph: string;
+  /** A foreign graph has none. */
+  reference?: Reference[];
+}
+
+export async function prepare(
+  source: Source,
+  device: Device,
+  options: Options,
+  reporter: Reporter,
+): Promise<Prepared> {
+  if (source.kind === 'onnx') return prepareForeign(source, options);
+  let folder = source.path;
+  if (source.kind !== 'bundle') {
+    const precision = options.precision ?? (device.provider === 'cuda' ? 'fp16' : 'fp32');
+    const plan = await planExport(source, { precision, closeOn: options.closeOn }, reporter);
+    folder = await exportToCache(plan, options.cacheDir ?? join(userCache(), 'tcrm'), reporter);
+  }
+
+  const manifest = readManifest(folder);
+  if (options.closeOn && options.closeOn !== manifest.chat.close_on) {
+    throw new TcrmError(
+      `${folder} closes on "${manifest.chat.close_on}"; export again to change that`,
+    );
+  }
+  await verifyBundle(folder, manifest);
+  return {
+    facts: { ...manifest, fingerprint: fingerprintOf([manifest.files, manifest.chat]) },
+    chat: new Chat(readTokenizerFiles(folder), manifest.chat),
+    graph: join(folder, manifest.graphs[device.provider]),
+    reference: manifest.reference,
+  };
+}
+
+const size = z.int().positive().nullish();
+const foreignConfigSchema = z.looseObject({
+  vocab_size: size,
+  max_position_embeddings: size,
+  n_positions: size,
+});
+
+async function prepareForeign({ path, name }: Source, options: Options): Promise<Prepared> {
+  // Hub repositories keep their graphs in a subfolder, `onnx/`.
+  const folder = [dirname(path), join(dirname(path), '..')].find((candidate) =>
+    isFile(join(candidate, TOKENIZER_FILE)),
+  );
+  if (!folder)
+    throw new TcrmError(`${path} has no ${TOKENIZER_FILE} beside it; copy the model's there`);
+  confine(dirname(path));
+  confine(folder);
+  const configPath = join(folder, CONFIG_FILE);
+  const config = isFile(configPath) ? readJson(configPath, foreignConfigSchema) : {};
+  const maxLength = config.max_position_embeddings ?? config.n_positions ?? options.maxLength;
+  if (!maxLength)
+    throw new TcrmError(`no ${CONFIG_FILE} gives the length of ${path}; pass --max-length`);
+
+  const files = readTokenizerFiles(folder);
+  const { chat } = at(folder, () => Chat.derive(files, config, options.closeOn ?? 'template'));
+  const parts = [path, `${path}.data`, `${path}_data`].filter(isFile);
+  const facts: Facts = {
+    name,
+    architecture: null,
+    precision: null,
+    max_length: maxLength,
+    vocabulary_size: config.vocab_size ?? chat.tokenizer.size,
+    coherent: false,
+    training: null,
+    fingerprint: fingerprintOf([await Promise.all(parts.map(sha256OfFile)), files, chat.settings]),
+  };
+  return { facts, chat, graph: path };
+}
+
+const fingerprintOf = (parts: unknown[]): string => sha256(JSON.stringify(parts)).slice(0, 16);
