@@ -1,0 +1,3 @@
+from ._trainer import main
+
+main()

@@ -1,0 +1,213 @@
+import json
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from datasets import Dataset
+from peft import LoraConfig
+from support import TCRM, assistant, real_tokenizer, save_tiny_model, serve, user
+from transformers import AutoModelForSequenceClassification, AutoTokenizer
+from trl import GRPOConfig, GRPOTrainer, RLOOConfig, RLOOTrainer
+
+from tcrm import Client, TcrmError
+from tcrm.trl import TcrmConfig, TcrmTrainer, reward_function
+
+ON_CPU = {
+    "use_cpu": True,
+    "bf16": False,
+    "report_to": "none",
+    "logging_steps": 1,
+    "disable_tqdm": True,
+}
+RESPONSES = [
+    ("Fine, thanks.", ""),
+    ("\n  indented \U0001f44d\n", "cafe\u0301 \u4f60\u597d"),
+    ("<think>a</think>b", "<think>\n\n</think>\n\nb c"),
+    ("a</think>b</think>c", "<think>unclosed"),
+]
+PAIRS = [{"prompt": f"Q{n}", "chosen": a, "rejected": b} for n, (a, b) in enumerate(RESPONSES)]
+
+
+def write_lines(path, rows):
+    path.write_text("".join(json.dumps(row) + "\n" for row in rows))
+    return str(path)
+
+
+def one_step(base, out, rows=PAIRS, peft_config=None, **settings):
+    args = TcrmConfig(
+        str(out), max_steps=1, per_device_train_batch_size=len(rows), **ON_CPU, **settings
+    )
+    trainer = TcrmTrainer(
+        base, args, train_dataset=Dataset.from_list(rows), peft_config=peft_config
+    )
+    trainer.train()
+    return trainer
+
+
+@pytest.mark.parametrize(
+    ("trainer_class", "config_class", "prompt"),
+    [
+        (GRPOTrainer, GRPOConfig, [user("Hi")]),
+        (GRPOTrainer, GRPOConfig, "Hi"),
+        (RLOOTrainer, RLOOConfig, [user("Hi")]),
+    ],
+)
+def test_trainers_get_the_rewards_of_score(
+    trainer_class, config_class, prompt, url, client, tmp_path
+):
+    seen = []
+
+    class Watched(trainer_class):
+        def _calculate_rewards(self, inputs, prompts, completions, ids):
+            rewards = super()._calculate_rewards(inputs, prompts, completions, ids)
+            seen.extend(zip(ids, rewards[:, 0].tolist(), strict=True))
+            return rewards
+
+    tokenizer = real_tokenizer("bundled")
+    policy = save_tiny_model(tmp_path, tokenizer, "CausalLM")
+    sizes = {"per_device_train_batch_size": 4, "num_generations": 4, "max_completion_length": 8}
+    args = config_class(str(tmp_path / "out"), max_steps=2, save_strategy="no", **sizes, **ON_CPU)
+    dataset = Dataset.from_list([{"prompt": prompt}] * 4)
+    Watched(policy, reward_funcs=reward_function(url), args=args, train_dataset=dataset).train()
+
+    items = [
+        {"prompt": "Hi", "response": tokenizer.decode(ids, skip_special_tokens=True)}
+        for ids, _ in seen
+    ]
+    assert len({reward for _, reward in seen}) == 8
+    assert [reward for _, reward in seen] == client.score(items)
+
+
+def test_a_parsed_completion_keeps_its_thinking(url, client):
+    reward = reward_function(url)
+    parsed = [[assistant("4") | {"reasoning_content": "2+2"}]]
+    whole = {"prompt": "Q", "response": "<think>\n2+2\n</think>\n\n4"}
+    assert reward(prompts=[[user("Q")]], completions=parsed) == client.score([whole])
+    with pytest.raises(TcrmError, match="tool_calls"):
+        reward(prompts=["Q"], completions=[[assistant("") | {"tool_calls": [{}]}]])
+
+
+TRANSCRIPTS = [
+    {
+        side: f"\n\nHuman: a\n\nAssistant: b\n\nHuman: c\n\nAssistant: {side}"
+        for side in ("chosen", "rejected")
+    }
+]
+CHATS = [{"prompt": "Q", **{side: [user("Q"), assistant(side)] for side in ("chosen", "rejected")}}]
+
+
+@pytest.mark.parametrize(
+    ("name", "family", "rows", "settings"),
+    [
+        ("qwen3", "qwen3", PAIRS, {}),
+        ("llama3_1", "llama", PAIRS, {"reduction": "sum", "prompt_value": False}),
+        ("gpt2", "gpt2", PAIRS, {"center_rewards_coefficient": 0.1}),
+        ("bundled", "qwen3", TRANSCRIPTS, {}),
+        ("bundled", "qwen3", CHATS, {}),
+    ],
+)
+def test_the_loss_is_that_of_tcrm_train(name, family, rows, settings, tmp_path):
+    settings = {"smoothness": 0.7, "lookahead": 0.3, **settings}
+    base = save_tiny_model(tmp_path / "base", real_tokenizer(name), family=family)
+    flags = [
+        "--no-prompt-value" if value is False else f"--{key.replace('_', '-')}={value}"
+        for key, value in settings.items()
+    ]
+    data = write_lines(tmp_path / "pairs.jsonl", rows)
+    subprocess.run(
+        [
+            *TCRM,
+            "train",
+            "--base",
+            base,
+            "--data",
+            data,
+            "--out",
+            tmp_path / "ours",
+            "--device=cpu",
+            *flags,
+        ],
+        check=True,
+    )
+    ours = json.loads((tmp_path / "ours/training/log.jsonl").read_text())
+
+    trainer = one_step(base, tmp_path / "theirs", rows, save_strategy="no", **settings)
+    for key in ("loss", "smoothness", "lookahead", "grad_norm"):
+        assert trainer.state.log_history[0][key] == pytest.approx(ours[key], rel=1e-4), key
+
+
+def test_lora_evaluation_and_bad_settings(tmp_path, tokenizer):
+    base = save_tiny_model(tmp_path / "base", tokenizer)
+    full = one_step(base, tmp_path / "full")
+    lora = one_step(base, tmp_path / "lora", peft_config=LoraConfig(task_type="SEQ_CLS"))
+    assert lora.state.log_history[0]["loss"] == pytest.approx(full.state.log_history[0]["loss"])
+    assert full.evaluate(Dataset.from_list(PAIRS))["eval_loss"] < full.state.log_history[0]["loss"]
+    assert json.loads((tmp_path / "full/checkpoint-1/tcrm.json").read_text())["coherent"]
+    with pytest.raises(TcrmError, match="reduction"):
+        TcrmConfig(reduction="max", **ON_CPU)
+    with pytest.raises(TcrmError, match='needs a "prompt" column'):
+        one_step(base, tmp_path / "bad", [{"chosen": "a", "rejected": "b"}])
+
+
+def test_two_processes_train_as_one_and_the_result_is_served(tmp_path, tokenizer):
+    base = save_tiny_model(tmp_path / "base", tokenizer, "CausalLM")
+    data = write_lines(tmp_path / "pairs.jsonl", PAIRS)
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+
+    script = [
+        Path(__file__).parents[2] / "examples/train_with_trl.py",
+        "--base",
+        base,
+        "--data",
+        data,
+    ]
+    script += [
+        "--use_cpu",
+        "--bf16=false",
+        "--report_to=none",
+        "--logging_steps=1",
+        "--max_steps=3",
+        "--learning_rate=0.01",
+    ]
+    launcher = [
+        sys.executable,
+        "-m",
+        "torch.distributed.run",
+        "--nproc-per-node=2",
+        "--master-addr=127.0.0.1",
+        f"--master-port={port}",
+    ]
+    loopback = os.environ | {"GLOO_SOCKET_IFNAME": "lo"}
+    subprocess.run(
+        [*launcher, *script, "--per_device_train_batch_size=2", f"--output_dir={tmp_path / 'two'}"],
+        check=True,
+        env=loopback,
+    )
+    accumulated = ["--per_device_train_batch_size=2", "--gradient_accumulation_steps=2"]
+    subprocess.run(
+        [sys.executable, *script, *accumulated, f"--output_dir={tmp_path / 'one'}"], check=True
+    )
+
+    def losses(run):
+        state = json.loads((tmp_path / run / "checkpoint-3/trainer_state.json").read_text())
+        return [entry["loss"] for entry in state["log_history"]]
+
+    assert losses("two") == pytest.approx(losses("one"), rel=1e-4)
+    assert losses("two")[-1] < losses("two")[0]
+
+    chat = [user("Q0"), assistant("Fine, thanks.")]
+    inputs = AutoTokenizer.from_pretrained(tmp_path / "two").apply_chat_template(
+        chat, return_tensors="pt"
+    )
+    with torch.no_grad():
+        expected = AutoModelForSequenceClassification.from_pretrained(tmp_path / "two")(
+            **inputs
+        ).logits.item()
+    with serve(tmp_path / "two") as url, Client(url) as client:
+        assert client.info()["coherent"]
+        assert client.values([{"messages": chat}])[0]["reward"] == pytest.approx(expected, rel=1e-4)
