@@ -7,7 +7,13 @@ import { STEP_METHODS } from '../reward/steps.js';
 import { TRUNCATIONS } from '../text/sequence.js';
 
 export const integer = z.number().meta({ type: 'integer' });
-const span = z.tuple([integer, integer]).describe('[start, end) in code points of the response.');
+// Not a tuple, which the OpenAPI plugin writes in a form that version 3.1 forbids.
+const span = z
+  .array(integer)
+  .length(2)
+  .describe('[start, end) in code points of the response.') as z.ZodType as z.ZodType<
+  [number, number]
+>;
 
 const scoreResult = z.object({
   reward: z.number().describe("The head's raw output at the final token."),

@@ -14,6 +14,11 @@ const program = new Command('tcrm')
 for (const addCommand of [serveCommand, exportCommand, trainCommand, doctorCommand])
   addCommand(program);
 
+// A container's first process ignores any signal that it does not handle. `serve` handles its own.
+for (const signal of process.pid === 1 ? (['SIGINT', 'SIGTERM'] as const) : []) {
+  process.on(signal, () => process.listenerCount(signal) === 1 && process.exit(1));
+}
+
 try {
   await program.parseAsync();
 } catch (error) {

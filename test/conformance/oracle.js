@@ -7,15 +7,18 @@ import { tablePath } from '../helpers/tables.js';
 
 const path = (relative) => fileURLToPath(new URL(relative, import.meta.url));
 
+/** A program that setup.sh installed. */
+export const tool = (name) => path(`../../.tools/${name}`);
+
 // Downloads are kept between runs, and apart from the user's own.
-process.env.HF_HUB_CACHE = path('../../.tools/hub');
+process.env.HF_HUB_CACHE = tool('hub');
 
 /** Calls `module.function` of oracles/ once for each object of keyword arguments. */
 export function oracle(name, calls, { transformers = 5 } = {}) {
   const file = join(scratch(), 'calls.json');
   writeFileSync(file, JSON.stringify(calls));
-  const older = transformers === 4 ? { PYTHONPATH: path('../../.tools/transformers4') } : {};
-  execFileSync(path('../../.tools/venv/bin/python'), [path('oracles/call.py'), name, file], {
+  const older = transformers === 4 ? { PYTHONPATH: tool('transformers4') } : {};
+  execFileSync(tool('venv/bin/python'), [path('oracles/call.py'), name, file], {
     env: {
       ...process.env,
       ...older,

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Checks against other implementations. Arguments name tap files to run instead of everything.
+# Checks against other implementations. With arguments, only runs tap with those.
 set -euo pipefail
 cd "$(dirname "$0")/../.."
 
@@ -18,5 +18,5 @@ fi
 .tools/venv/bin/ruff check .
 .tools/venv/bin/ruff format --check .
 .tools/venv/bin/mypy
-tap test/conformance/*.test.js
+tap test/conformance/*.test.js test/soak/*.test.js
 .tools/trainers/bin/pytest python

@@ -29,4 +29,22 @@ uv pip install --python .tools/trainers -r test/conformance/requirements-trainer
 # Its own requirements need a GPU to build. The client code that we run needs none of them.
 uv pip install --python .tools/trainers --no-deps openrlhf==0.11.2
 
+if ! command -v go >/dev/null; then
+  echo "The conformance checks need Go, to build Helm." >&2
+  exit 1
+fi
+# Unoptimised, since that builds much faster.
+GOBIN=$PWD/.tools/bin CGO_ENABLED=0 go install -gcflags='all=-N -l -dwarf=false' -ldflags='-s -w' \
+  helm.sh/helm/v4/cmd/helm@v4.3.2 2>&1 | { grep -v '^go: downloading' || true; }
+
+# Debian's package is only unpacked, which needs no root.
+if command -v nginx >/dev/null; then
+  ln -sf "$(command -v nginx)" .tools/bin/nginx
+else
+  mkdir -p .tools/apt/lists/partial
+  apt=(apt-get -qq -o "Dir::State::Lists=$PWD/.tools/apt/lists" -o "Dir::Cache=$PWD/.tools/apt")
+  (cd .tools/apt && "${apt[@]}" update && "${apt[@]}" download nginx && dpkg -x nginx_*.deb .)
+  ln -sf ../apt/usr/sbin/nginx .tools/bin/nginx
+fi
+
 echo "$wanted" >"$stamp"

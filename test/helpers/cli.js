@@ -5,11 +5,11 @@ import './models.js';
 
 const MAIN = fileURLToPath(new URL('../../dist/cli/main.js', import.meta.url));
 
-export function launch(args, env = {}) {
+export const launch = (args, env) => spawnWatched([process.execPath, MAIN, ...args], env);
+
+export function spawnWatched([command, ...args], env = {}, cwd = undefined) {
   // Without the test runner's loaders, which a user would not have.
-  const child = spawn(process.execPath, [MAIN, ...args], {
-    env: { ...process.env, NODE_OPTIONS: '', ...env },
-  });
+  const child = spawn(command, args, { cwd, env: { ...process.env, NODE_OPTIONS: '', ...env } });
   const output = { stdout: '', stderr: '' };
   for (const name of ['stdout', 'stderr']) {
     child[name].setEncoding('utf8').on('data', (text) => {
@@ -31,8 +31,10 @@ export function launch(args, env = {}) {
 
 export const tcrm = (args, env) => launch(args, env).finished;
 
-export async function startServer(t, args = [], env = {}) {
-  const server = launch(['serve', '--port', '0', ...args], env);
+export const startServer = (t, args = [], env = {}) =>
+  whenServing(t, launch(['serve', '--port', '0', ...args], env));
+
+export async function whenServing(t, server) {
   t.teardown(() => {
     server.child.kill();
     return server.finished;

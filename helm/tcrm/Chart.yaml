@@ -1,0 +1,6 @@
+apiVersion: v2
+name: tcrm
+description: Serves a reward model with a score at every token
+type: application
+version: 0.1.0
+appVersion: 0.1.0
