@@ -161,7 +161,9 @@ export async function exportToCache(
     await buildAtomically(folder, (draft) => writeBundle(plan, draft, reporter));
   } catch (error) {
     // Another server may have finished the same export first.
-    if (!isBundle(folder)) throw error;
+    if (isBundle(folder)) return folder;
+    if (!(error instanceof Error && 'syscall' in error)) throw error;
+    throw new TcrmError(`the export failed (${error.message}); free some space, or change --cache-dir`);
   }
   return folder;
 }

@@ -17,7 +17,9 @@ export const STATUSES: Record<ErrorCode, number> = {
 
 export function replyToErrors(app: FastifyInstance): void {
   app.setErrorHandler(replyToError);
-  app.setNotFoundHandler(({ method, url }) => {
+  // In a hook, so that the body is never read.
+  app.addHook('onRequest', async ({ is404, method, url }) => {
+    if (!is404) return;
     const route = quote(`${method} ${url.split('?')[0]}`);
     throw new TcrmError(`there is no route ${route}; GET /docs lists them`, 'not_found');
   });
