@@ -78,6 +78,11 @@ def test_arrays_are_sent_as_lists(client):
     assert client.score([arrays]) == client.score([{"input_ids": [5, 6, 7]}])
 
 
+def test_truncation_is_not_silent(client):
+    with pytest.warns(UserWarning, match="truncated"):
+        client.score([{"input_ids": [5] * 2000}], truncate="left")
+
+
 def test_an_error_names_the_callers_item(call, url):
     with pytest.raises(TcrmError, match=r"^items\[7\]: response is missing"):
         call(url, "score", [*ITEMS[:7], {"prompt": "a"}], settings={"batch_size": 3})
@@ -120,7 +125,7 @@ def test_the_key_is_given_directly_or_in_the_url(call):
     with serve(BUNDLED, "--api-key", "secret") as url:
         with pytest.raises(TcrmError, match="API key"):
             call(url, "info")
-        assert call(url, "info", settings={"api_key": "secret"})["coherent"]
+        assert call(url, "info", settings={"api_key": "secret\n"})["coherent"]
         assert call(url.replace("//", "//:secret@"), "info")["coherent"]
 
 

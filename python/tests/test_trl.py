@@ -87,6 +87,8 @@ def test_a_parsed_completion_keeps_its_thinking(url, client):
     parsed = [[assistant("4") | {"reasoning_content": "2+2"}]]
     whole = {"prompt": "Q", "response": "<think>\n2+2\n</think>\n\n4"}
     assert reward(prompts=[[user("Q")]], completions=parsed) == client.score([whole])
+    with pytest.raises(TcrmError, match="already templated"):
+        reward(prompts=["<|im_start|>user\nQ"], completions=["4"])
     with pytest.raises(TcrmError, match="tool_calls"):
         reward(prompts=["Q"], completions=[[assistant("") | {"tool_calls": [{}]}]])
 

@@ -221,3 +221,9 @@ def test_settings_that_break_the_critic_are_refused(setting, monkeypatch, tmp_pa
             setting,
             "actor_rollout_ref.ref.log_prob_use_dynamic_bsz=True",
         )
+
+
+def test_an_aborted_rollout_has_no_values(client, padded, critic_values):
+    padded["attention_mask"][0, padded["prompts"].shape[1] :] = 0
+    critic_values[0] = 0
+    torch.testing.assert_close(remote_values(client, **padded)[0], critic_values)

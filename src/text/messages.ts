@@ -19,8 +19,24 @@ export const messageSchema = z
   .strictObject({ role: z.enum(ROLES), content: contentSchema })
   .meta({ id: 'Message' });
 
-/** For data files and other servers' protocols, where a message may have fields that we ignore. */
-export const looseMessageSchema = z.object({ role: z.enum(ROLES), content: contentSchema });
+/**
+ * For data files and other servers' protocols. Other fields are ignored, but not those that hold a
+ * part of what was said.
+ */
+export const looseMessageSchema = z
+  .object({
+    role: z.enum(ROLES),
+    tool_calls: z
+      .array(z.unknown())
+      .max(0, 'the reward would not see them; send templated text or ids')
+      .nullish(),
+    reasoning_content: textSchema.nullish(),
+    content: contentSchema,
+  })
+  .transform(({ role, content, reasoning_content: thought }) => ({
+    role,
+    content: (thought ? `<think>\n${thought}\n</think>\n\n` : '') + textOf(content),
+  }));
 
 export function textOf(content: z.output<typeof contentSchema>): string {
   return typeof content === 'string' ? content : content.map(({ text }) => text).join('');

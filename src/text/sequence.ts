@@ -21,6 +21,9 @@ export interface Sequence {
 export const idsOf = ({ prompt, response, closing }: Sequence): number[] =>
   prompt.concat(response, closing);
 
+export const lengthOf = ({ prompt, response, closing }: Sequence): number =>
+  prompt.length + response.length + closing.length;
+
 /** The response's text, and one span for each token after the prompt. */
 export function responseText({ source, response, closing }: Sequence): TokenisedText {
   const { text, spans } = source();
@@ -48,8 +51,8 @@ export function tooLong(length: number | string, maxLength: number): TcrmError {
 
 /** The closing tokens and the prompt's last token always stay. */
 export function truncate(sequence: Sequence, maxLength: number, side: Truncation): Sequence {
-  const { prompt, response, closing } = sequence;
-  const length = prompt.length + response.length + closing.length;
+  const { prompt, response } = sequence;
+  const length = lengthOf(sequence);
   const excess = length - maxLength;
   if (excess <= 0) return sequence;
   if (side === 'none') throw tooLong(length, maxLength);

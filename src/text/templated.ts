@@ -18,35 +18,46 @@ const lengthOf = (tokens: readonly string[]): number => tokens.join('').length;
 
 /**
  * Removes padding, leaves exactly one BOS if the template writes one, and ends the text where the
- * model reads its reward. The policy's pad token is unknown here, so padding is any control token
- * at an edge that the template never writes, and any end-of-turn token but the one that closes.
+ * model reads its reward. The policy's own pad and stop tokens may not be the model's.
  */
-export function cleanTemplated(text: string, { tokenizer, frame, settings }: Chat): string {
-  const endOfTurn = tokenizer.controlText(settings.end_of_turn_id ?? -1);
-  const bos = tokenizer.namedTokens.bos_token;
-  const isForeign = (token: string): boolean => !frame.sample.includes(token);
+export function cleanTemplated(text: string, chat: Chat): string {
+  const { bos_token = '' } = chat.tokenizer.namedTokens;
+  const body = withModelEnding(withoutLeadingPadding(text, chat), chat);
+  return body && (chat.frame.sample.startsWith(bos_token) ? bos_token : '') + body;
+}
 
-  const leading = controlRun(text, tokenizer.controlPattern, 'start');
-  const first = leading.findIndex(
-    (token) => !isForeign(token) && token !== endOfTurn && token !== bos,
-  );
-  const unpadded = text.slice(lengthOf(first < 0 ? leading : leading.slice(0, first)));
+const endOfTurnOf = ({ tokenizer, settings }: Chat): string =>
+  tokenizer.controlText(settings.end_of_turn_id ?? -1) ?? '';
 
-  const trailing = controlRun(unpadded, tokenizer.controlPattern, 'end');
-  const closes = trailing.lastIndexOf(endOfTurn ?? '');
-  const last = closes < 0 ? trailing.findIndex((token) => !isForeign(token)) : closes;
-  let body = unpadded.slice(
-    0,
-    unpadded.length - lengthOf(last < 0 ? trailing : trailing.slice(0, last)),
-  );
+/** Whether the template has no use for `token` around a question and its answer. */
+const isForeign = (token: string, { frame }: Chat): boolean => !frame.sample.includes(token);
 
-  // Where pad is EOS, a whole templated text gains an end-of-turn token after its ending.
-  for (const ending of [frame.ending + (endOfTurn ?? ''), frame.ending]) {
-    if (!body.endsWith(ending)) continue;
-    body = body.slice(0, body.length - ending.length) + frame.closing;
-    break;
-  }
-  return body && (bos && frame.sample.startsWith(bos) ? bos : '') + body;
+function withoutLeadingPadding(text: string, chat: Chat): string {
+  const { bos_token, eos_token, pad_token } = chat.tokenizer.namedTokens;
+  const run = controlRun(text, chat.tokenizer.controlPattern, 'start');
+  const first = run.findIndex((token, index) => {
+    if ([bos_token, eos_token, pad_token, endOfTurnOf(chat)].includes(token)) return false;
+    // A foreign token that stands once, right before the text, is some other role's marker.
+    return !isForeign(token, chat) || (index === run.length - 1 && token !== run[index - 1]);
+  });
+  return text.slice(lengthOf(first < 0 ? run : run.slice(0, first)));
+}
+
+function withModelEnding(text: string, chat: Chat): string {
+  const { frame, tokenizer } = chat;
+  const { eos_token, pad_token } = tokenizer.namedTokens;
+  const run = controlRun(text, tokenizer.controlPattern, 'end');
+  const endOfTurn = endOfTurnOf(chat);
+  // The run is in order from the edge, so the token that stopped the rollout is the last such.
+  const stop = run.findLastIndex((token) => token === endOfTurn || isForeign(token, chat));
+  const body = text.slice(0, text.length - lengthOf(run.slice(0, stop + 1)));
+
+  const isPadding = run[stop] === pad_token && pad_token !== eos_token && pad_token !== endOfTurn;
+  const stopped = stop < 0 || isPadding || !body ? body : body + endOfTurn;
+
+  // The text may have the template's whole ending, with or without padding after it.
+  const whole = [body, stopped].find((candidate) => candidate.endsWith(frame.ending));
+  return whole ? whole.slice(0, whole.length - frame.ending.length) + frame.closing : stopped;
 }
 
 export function isTemplated(prompt: string, { tokenizer, frame }: Chat): boolean {

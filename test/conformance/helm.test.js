@@ -46,7 +46,7 @@ const VALUE_SETS = {
       base: '/data/base',
       data: ['a.jsonl', 'b.jsonl'],
       out: 'trained',
-      flags: { 'learning-rate': 0.00001, 'no-prompt-value': true, json: false },
+      flags: { 'learning-rate': 0.00001, 'no-prompt-value': true },
     },
   },
   'from the image, with no resources': {
@@ -183,6 +183,7 @@ t.test('bad values are refused by name', async (t) => {
     [{ device: 'gpu' }, /device/],
     [{ model: { hubId: 'a/b', path: '/x' } }, /not both/],
     [{ model: { path: 'relative' } }, /must be absolute/],
+    [{ flags: { 'assume-coherent': false } }, /cannot be false/],
     [{ flags: { port: 9000 } }, /port is set by the chart/],
     [{ apiKey: { value: 'a', existingSecret: 'b' } }, /not both/],
     [

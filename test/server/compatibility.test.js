@@ -208,3 +208,37 @@ t.test(
     ]);
   },
 );
+
+t.test(
+  "a policy's own stop token closes the turn, and a role's marker is not padding",
+  async (t) => {
+    await assertAllScore(t, qwen, [
+      `${QWEN_PROMPT}A<|vision_end|>`,
+      `<|vision_pad|><|vision_pad|>${QWEN_PROMPT}A<|im_end|><|vision_pad|>`,
+    ]);
+    const marked = await qwen.post('/pooling', { input: '<|box_start|>A' });
+    t.equal(marked.usage.total_tokens, 2);
+  },
+);
+
+t.test('a templated prompt is truncated as messages are', async (t) => {
+  const short = await serve('qwen3', 151936, { maxLength: 20, truncate: 'left' });
+  const response = 'one two three four five six '.repeat(5);
+  t.equal(
+    await short.post('/slime', { prompt: QWEN_PROMPT, response }),
+    await short.rewardOf({ prompt: 'Q', response }),
+  );
+});
+
+t.test("a message's thinking is scored, and its tool calls are not ignored", async (t) => {
+  const classify = (answer) =>
+    qwen.post('/classify', {
+      messages: [MESSAGES[0], { ...MESSAGES[1], ...answer }],
+      use_activation: false,
+    });
+  const { data } = await classify({ reasoning_content: 'Hmm', tool_calls: [] });
+  t.same(data[0].probs, [await qwen.rewardOf({ prompt: 'Q', response: '<think>Hmm</think>A' })]);
+  t.match(await classify({ content: null, tool_calls: [{}] }), {
+    error: { message: /^messages\[1\].tool_calls: the reward would not see/ },
+  });
+});

@@ -58,9 +58,10 @@ labels: {{- include "tcrm.labels" (list . "server") | nindent 2 }}
 {{- if has $name $reserved -}}
 {{- fail (printf "the flag %s is set by the chart; use the chart's own value for it" $name) -}}
 {{- else if kindIs "bool" $value -}}
-{{- if $value }}
+{{- if not $value -}}
+{{- fail (printf "the flag %s cannot be false; leave it out, or use its no- form" $name) -}}
+{{- end }}
 - --{{ $name }}
-{{- end -}}
 {{- else }}
 - {{ printf "--%s=%v" $name $value | quote }}
 {{- end -}}

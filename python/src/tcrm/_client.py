@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import re
 import time
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -30,7 +31,7 @@ class _Settings:
         *,
         api_key: str | None = None,
         batch_size: int = 256,
-        timeout: float = 600,
+        timeout: float = 900,
         retry_seconds: float = 300,
     ) -> None:
         """
@@ -45,7 +46,9 @@ class _Settings:
             raise TcrmError("the server's URL must look like http://host:8080")
         if batch_size < 1:
             raise TcrmError("batch_size must be at least 1")
-        key = api_key or os.environ.get("TCRM_API_KEY")
+        key = (api_key or os.environ.get("TCRM_API_KEY", "")).strip()
+        if not re.fullmatch("[!-~]*", key):
+            raise TcrmError("the API key must be printable ASCII with no spaces")
         headers = {"content-type": "application/json"} | (
             {"authorization": f"Bearer {key}"} if key else {}
         )

@@ -80,6 +80,8 @@ class Batch:
             raise TcrmError("the reply lacks a finite reward for each item", "bad_reply")
         if "warning" in reply:
             warnings.warn(reply["warning"], stacklevel=2)
+        if any(result.get("truncated") for result in results):
+            warnings.warn("tcrm truncated some items to fit its model", stacklevel=2)
         return results
 
 

@@ -1,8 +1,13 @@
+import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
 from .._client import Client
 from .._messages import to_messages
+from .._protocol import TcrmError
+
+# How the common chat templates begin.
+TEMPLATED = re.compile(r"<[|\uff5c][^>]*[|\uff5c]>|<s>|<bos>|\[INST\]")
 
 
 def reward_function(server: str | Client, **options: Any) -> Callable[..., list[float]]:
@@ -10,6 +15,8 @@ def reward_function(server: str | Client, **options: Any) -> Callable[..., list[
     client = Client(server) if isinstance(server, str) else server
 
     def tcrm(prompts: Sequence[Any], completions: Sequence[Any], **_: Any) -> list[float]:
+        if any(isinstance(prompt, str) and TEMPLATED.match(prompt) for prompt in prompts):
+            raise TcrmError("a prompt is already templated, and would be twice; give messages")
         items = [
             {"messages": to_messages(prompt, "user") + to_messages(completion, "assistant")}
             for prompt, completion in zip(prompts, completions, strict=True)

@@ -12,7 +12,7 @@ from verl.trainer.ppo.v1.trainer_base import TRAINER_REGISTRY, get_trainer_cls
 
 from .._client import Client
 from .._protocol import TcrmError
-from ._critic import ids_item
+from ._critic import assess
 from ._reward import settings_of
 
 # The first two leave out the critic's workers and its update. The rest make the reward the same
@@ -50,11 +50,9 @@ def with_frozen_critic(trainer: Any) -> type:
         def _compute_advantage(self, batch: Any, metrics: dict[str, Any]) -> Any:
             where = {"keys": batch.keys, "partition_id": batch.partition_id}
             data = transfer_queue.kv_batch_get(**where, select_fields=["prompts", "responses"])
-            items = map(ids_item, data["prompts"].unbind(), data["responses"].unbind())
+            rollouts = zip(data["prompts"].unbind(), data["responses"].unbind(), strict=True)
             with Client(settings_of(self.config)["url"]) as client:
-                rows = [
-                    torch.tensor(r["values"], dtype=torch.float32) for r in client.values(items)
-                ]
+                rows, _ = assess(client, rollouts)
             values = torch.nested.as_nested_tensor(rows, layout=torch.jagged)
             transfer_queue.kv_batch_put(
                 **where, fields=TensorDict({"values": values}, batch_size=len(rows))
