@@ -1,4 +1,7 @@
 /** Calls a tcrm server, with the methods of `Scorer`. */
+import http from 'node:http';
+import https from 'node:https';
+import { text as readText } from 'node:stream/consumers';
 import { setTimeout } from 'node:timers/promises';
 import type {
   ScoreRequest,
@@ -24,6 +27,7 @@ export interface ClientOptions {
   batchSize?: number;
 }
 
+const TIMEOUT_MS = 900_000;
 const RETRIED_STATUSES = [502, 503, 504];
 
 export class Client {
@@ -40,7 +44,9 @@ export class Client {
     if (!(Number.isInteger(batchSize) && batchSize > 0))
       throw new TcrmError('batchSize must be a positive integer');
     this.#url = new URL(url.replace(/\/?$/, '/'));
-    const key = apiKey ?? decodeURIComponent(this.#url.password);
+    const key = (apiKey ?? decodeURIComponent(this.#url.password)).trim();
+    if (/[^!-~]/.test(key))
+      throw new TcrmError('the API key must be printable ASCII with no spaces');
     if (key) this.#headers.authorization = `Bearer ${key}`;
     Object.assign(this.#url, { username: '', password: '' });
     this.#retrySeconds = retrySeconds;
@@ -88,20 +94,18 @@ export class Client {
   }
 
   async #call<Reply>(route: string, request?: object): Promise<Reply> {
-    const url = new URL(route, this.#url);
-    const init = {
-      headers: this.#headers,
-      ...(request && { method: 'POST', body: JSON.stringify(request) }),
-    };
-    const deadline = Date.now() + 1000 * this.#retrySeconds;
-    for (let pause = 100; ; pause = Math.min(2 * pause, 5000)) {
-      const { status, text } = await fetch(url, init)
-        .then(async (response) => ({ status: response.status, text: await response.text() }))
-        .catch((error) => ({ status: 0, text: messageOf(error.cause ?? error) }));
+    const [url, sent] = [new URL(route, this.#url), request && JSON.stringify(request)];
+    let deadline: number | undefined;
+    for (let backoff = 100; ; backoff = Math.min(2 * backoff, 5000)) {
+      const { status, text, retryAfter } = await exchange(url, this.#headers, sent).catch(
+        (error) => ({ status: 0, text: messageOf(error), retryAfter: 0 }),
+      );
       const body = tryJson(text);
       if (status === 200 && body && typeof body === 'object' && 'model' in body)
         return body as Reply;
 
+      deadline ??= Date.now() + 1000 * this.#retrySeconds;
+      const pause = 1000 * retryAfter + backoff * (0.5 + Math.random());
       const mayPass = status === 0 || RETRIED_STATUSES.includes(status);
       if (!mayPass || Date.now() + pause > deadline) {
         const { data } = errorResponse.safeParse(body);
@@ -109,9 +113,24 @@ export class Client {
         const fault = status ? `answered ${status}, not as tcrm does` : `is out of reach (${text})`;
         throw new TcrmError(`${url} ${fault}; check the URL and the server`, 'not_ready');
       }
-      await setTimeout(pause * (0.5 + Math.random()));
+      await setTimeout(pause);
     }
   }
+}
+
+/** Not `fetch`, which cannot wait more than five minutes for a reply. */
+async function exchange(url: URL, headers: Record<string, string>, body: string | undefined) {
+  const { request } = url.protocol === 'https:' ? https : http;
+  const outgoing = request(url, { method: body ? 'POST' : 'GET', headers, timeout: TIMEOUT_MS });
+  outgoing.on('timeout', () => outgoing.destroy(new Error('it gave no answer in time')));
+  const reply = await new Promise<http.IncomingMessage>((resolve, reject) =>
+    outgoing.on('response', resolve).on('error', reject).end(body),
+  );
+  return {
+    status: reply.statusCode!,
+    text: await readText(reply),
+    retryAfter: Number(reply.headers['retry-after']) || 0,
+  };
 }
 
 function tryJson(text: string): unknown {

@@ -1,12 +1,12 @@
 /** A Hugging Face checkpoint in, a bundle out. */
 import { statSync } from 'node:fs';
-import { mkdir, mkdtemp, rename, rm } from 'node:fs/promises';
+import { rename, rm, rmdir } from 'node:fs/promises';
 import { join } from 'node:path';
 import { CPU } from './engine/device.js';
 import { EngineProcess } from './engine/process.js';
 import { recordReference } from './engine/reference.js';
 import { at, TcrmError } from './errors.js';
-import { buildAtomically, isVacant, sha256 } from './files.js';
+import { buildAtomically, isFolder, isVacant, sha256, withDraft } from './files.js';
 import { lengthLimit } from './model/architectures/index.js';
 import { bundleFiles, isBundle, sealBundle } from './model/bundle.js';
 import {
@@ -120,19 +120,17 @@ export async function exportTo(
     throw new TcrmError(`${out} is not empty; ${advice}choose another --out`);
   }
   // Built inside `out`, which may be a mounted volume that nothing can be renamed onto.
-  const created = await mkdir(out, { recursive: true });
-  const draft = await mkdtemp(join(out, '.partial-'));
-  try {
+  const isNew = !isFolder(out);
+  await withDraft(out, async (draft) => {
     await writeBundle(plan, draft, reporter);
-    for (const name of old) await rm(join(out, name), { recursive: true, force: true });
+    for (const name of old) await rm(join(out, name), { force: true });
     for (const name of bundleFiles(draft)!.reverse())
       await rename(join(draft, name), join(out, name));
-  } catch (error) {
-    if (created) await rm(created, { recursive: true, force: true });
+  }).catch(async (error) => {
+    // This removes only an empty folder.
+    if (isNew) await rmdir(out).catch(() => {});
     throw error;
-  } finally {
-    await rm(draft, { recursive: true, force: true });
-  }
+  });
 }
 
 /** Returns the bundle's folder. Whatever could change the bundle is part of that folder's name. */
@@ -163,7 +161,9 @@ export async function exportToCache(
     // Another server may have finished the same export first.
     if (isBundle(folder)) return folder;
     if (!(error instanceof Error && 'syscall' in error)) throw error;
-    throw new TcrmError(`the export failed (${error.message}); free some space, or change --cache-dir`);
+    throw new TcrmError(
+      `the export failed (${error.message}); free some space, or change --cache-dir`,
+    );
   }
   return folder;
 }

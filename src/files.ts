@@ -4,10 +4,11 @@ import {
   existsSync,
   readdirSync,
   readFileSync,
+  rmSync,
   type Stats,
   statSync,
 } from 'node:fs';
-import { mkdir, open, rename, rm, writeFile } from 'node:fs/promises';
+import { mkdir, open, rename, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { z } from 'zod';
 import { at, messageOf, TcrmError } from './errors.js';
@@ -60,19 +61,43 @@ export function readJson<Schema extends z.ZodType>(path: string, schema: Schema)
 
 export const formatJson = (value: unknown): string => `${JSON.stringify(value, null, 2)}\n`;
 
+const DRAFT_PREFIX = '.partial-';
+/** No write takes this long, so an older draft was left by a process that was killed. */
+const STALE_DRAFT_MS = 6 * 3600 * 1000;
+
+const drafts = new Set<string>();
+const remove = (path: string): void => rmSync(path, { recursive: true, force: true });
+process.on('exit', () => drafts.forEach(remove));
+
+/** Lends `use` a free name in `folder`. Whatever is left under it afterwards is removed. */
+export async function withDraft(
+  folder: string,
+  use: (draft: string) => Promise<void>,
+): Promise<void> {
+  await mkdir(folder, { recursive: true });
+  for (const name of readdirSync(folder).filter((name) => name.startsWith(DRAFT_PREFIX))) {
+    const modified = statSync(join(folder, name), { throwIfNoEntry: false })?.mtimeMs ?? 0;
+    if (Date.now() - modified > STALE_DRAFT_MS) remove(join(folder, name));
+  }
+  const draft = join(folder, DRAFT_PREFIX + randomBytes(6).toString('hex'));
+  drafts.add(draft);
+  try {
+    await use(draft);
+  } finally {
+    remove(draft);
+    drafts.delete(draft);
+  }
+}
+
 /** Builds a file or folder under another name, so that `path` is never seen half written. */
-export async function buildAtomically(
+export function buildAtomically(
   path: string,
   build: (draft: string) => Promise<void>,
 ): Promise<void> {
-  const draft = join(dirname(path), `.partial-${randomBytes(6).toString('hex')}`);
-  await mkdir(dirname(path), { recursive: true });
-  try {
+  return withDraft(dirname(path), async (draft) => {
     await build(draft);
     await rename(draft, path);
-  } finally {
-    await rm(draft, { recursive: true, force: true });
-  }
+  });
 }
 
 export function writeAtomically(

@@ -32,7 +32,7 @@ export const optionsSchema = z.strictObject({
     .default('none')
     .describe('what over-long input loses, unless a request says'),
   maxBatchTokens: count.default(8192).describe('padded tokens in one batch'),
-  maxQueuedTokens: count.default(2 ** 25).describe('waiting tokens past which a request gets 503'),
+  maxQueuedTokens: count.default(2 ** 23).describe('waiting tokens past which a request gets 503'),
   engineTimeout: z
     .number()
     .positive()

@@ -6,7 +6,7 @@ import { at, TcrmError } from './errors.js';
 import { exportToCache, planExport } from './export.js';
 import { isFile, readJson, sha256, sha256OfFile } from './files.js';
 import { readManifest, verifyBundle } from './model/bundle.js';
-import { CONFIG_FILE } from './model/checkpoint.js';
+import { CONFIG_FILE, readRecord } from './model/checkpoint.js';
 import { confine } from './model/confine.js';
 import { userCache } from './model/hub.js';
 import type { Manifest, Reference } from './model/manifest.js';
@@ -82,8 +82,10 @@ async function prepareForeign({ path, name }: Source, options: Options): Promise
   if (!maxLength)
     throw new TcrmError(`no ${CONFIG_FILE} gives the length of ${path}; pass --max-length`);
 
-  const files = readTokenizerFiles(folder);
-  const { chat } = at(folder, () => Chat.derive(files, config, options.closeOn ?? 'template'));
+  const [files, record] = [readTokenizerFiles(folder), readRecord(folder)];
+  const { chat } = at(folder, () =>
+    Chat.derive(files, config, options.closeOn ?? record?.close_on ?? 'template'),
+  );
   const parts = [path, `${path}.data`, `${path}_data`].filter(isFile);
   const facts: Facts = {
     name,
@@ -91,8 +93,8 @@ async function prepareForeign({ path, name }: Source, options: Options): Promise
     precision: null,
     max_length: maxLength,
     vocabulary_size: config.vocab_size ?? chat.tokenizer.size,
-    coherent: false,
-    training: null,
+    coherent: record?.coherent ?? false,
+    training: record?.training ?? null,
     fingerprint: fingerprintOf([await Promise.all(parts.map(sha256OfFile)), files, chat.settings]),
   };
   return { facts, chat, graph: path };

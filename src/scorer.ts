@@ -1,7 +1,13 @@
 /** The one path from a request to its results. Routes and commands all come through here. */
 import { setImmediate } from 'node:timers/promises';
 import { Encoder } from './api/encoder.js';
-import { checkSteps, checkUncut, type Encoding, estimateTokens } from './api/items.js';
+import {
+  checkRequestTokens,
+  checkSteps,
+  checkUncut,
+  type Encoding,
+  estimateTokens,
+} from './api/items.js';
 import {
   type CommonOptions,
   type Item,
@@ -40,7 +46,7 @@ import { BUNDLED_MODEL } from './model/source.js';
 import { type Options, optionsSchema, type ScorerOptions } from './options.js';
 import { type Reporter, SILENT } from './reporter.js';
 import { DEFAULT_STEP_METHOD, DEFAULT_THRESHOLDS } from './reward/steps.js';
-import { idsOf, type Sequence } from './text/sequence.js';
+import { idsOf, lengthOf, type Sequence } from './text/sequence.js';
 import { validate } from './validate.js';
 import { VERSION } from './version.js';
 
@@ -144,6 +150,7 @@ export class Scorer {
         max_items: LIMITS.items,
         max_messages: LIMITS.messages,
         max_characters: LIMITS.characters,
+        max_request_tokens: LIMITS.requestTokens,
         max_body_bytes: LIMITS.bodyBytes,
         max_nesting: LIMITS.nesting,
         max_batch_tokens: this.#options.maxBatchTokens,
@@ -176,17 +183,18 @@ export class Scorer {
   ): Promise<{ model: string; results: Result[]; usage: { tokens: number } }> {
     const { items, options } = request;
     if (options.partial) this.#requireCoherence('partial');
-    this.#engine.queue.checkRoom(
-      items.reduce((total, { item }) => total + estimateTokens(item), 0),
-    );
+    const { max_length } = this.#model.facts;
+    const estimate = items.reduce((total, { item }) => total + estimateTokens(item, max_length), 0);
+    const release = this.#engine.queue.reserve(estimate);
 
     const started = performance.now();
-    const sequences = await this.#encode(request, call, check);
+    const sequences = await this.#encode(request, call, check).finally(release);
     const ids = sequences.map((sequence) => Int32Array.from(idsOf(sequence)));
     const tokens = tokenCount(ids);
     if (call.trace)
       Object.assign(call.trace, {
         items: items.length,
+        truncated: sequences.filter(({ truncated }) => truncated).length,
         tokens,
         tokenise: performance.now() - started,
       });
@@ -217,7 +225,7 @@ export class Scorer {
       vocabularySize: vocabulary_size,
     };
     const sequences: Sequence[] = [];
-    let deadline = performance.now() + TIME_SLICE_MS;
+    let [deadline, tokens] = [performance.now() + TIME_SLICE_MS, 0];
     for (const { item, place } of items) {
       if (performance.now() > deadline)
         deadline = await setImmediate().then(() => performance.now() + TIME_SLICE_MS);
@@ -228,6 +236,8 @@ export class Scorer {
       } catch (error) {
         throw locate(error, place);
       }
+      tokens += lengthOf(sequences.at(-1)!);
+      checkRequestTokens(tokens);
     }
     return sequences;
   }

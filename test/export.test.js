@@ -5,6 +5,7 @@ import {
   renameSync,
   rmSync,
   truncateSync,
+  utimesSync,
   writeFileSync,
 } from 'node:fs';
 import { join } from 'node:path';
@@ -194,4 +195,15 @@ t.test('a checkpoint is exported once, and again when it changes', async (t) => 
   });
   renameSync(join(negated, 'model.safetensors'), join(folder, 'model.safetensors'));
   t.equal(await reward(), -first);
+});
+
+t.test("a killed export's draft is swept up later, and a live one is not", async (t) => {
+  const out = scratch();
+  for (const name of ['.partial-old', '.partial-live']) writeFileSync(join(out, name), '');
+  utimesSync(join(out, '.partial-old'), 0, 0);
+  await exportBundle(await tinyCheckpoint(), {}, out);
+  t.same(
+    readdirSync(out).filter((name) => name.startsWith('.')),
+    ['.partial-live'],
+  );
 });

@@ -6,7 +6,7 @@ import { messagesOf, textOf } from '../text/messages.js';
 import { checkVocabulary, type Sequence, type Truncation, truncate } from '../text/sequence.js';
 import type { Message } from '../text/template.js';
 import { cleanTemplated, isTemplated, withoutStopTokens } from '../text/templated.js';
-import type { CommonOptions, Item } from './requests.js';
+import { type CommonOptions, type Item, LIMITS } from './requests.js';
 
 export interface Encoding extends CommonOptions {
   truncate: Truncation;
@@ -70,9 +70,13 @@ function fromTemplated(
   const tokens = chat.tokenizer.encode(text, { literals, refuseAbove: quickLimit(encoding) });
   if (tokens.length === 0)
     throw new TcrmError('the text is empty, or only padding; send a conversation');
+  const promptLength =
+    response === undefined
+      ? undefined
+      : Math.max(1, tokens.filter(({ end }) => end <= templated.length).length);
   return fromIds(
     tokens.map(({ id }) => id),
-    undefined,
+    promptLength,
     chat,
     encoding,
   );
@@ -118,9 +122,21 @@ export function charactersOf(item: Item, separator = ''): number {
   return lengthOf(item) + ('steps' in item ? (item.steps.length - 1) * separator.length : 0);
 }
 
-/** Good enough to refuse a request that a full queue would refuse, without tokenising it. */
-export const estimateTokens = (item: Item): number =>
-  'input_ids' in item ? item.input_ids.length : Math.ceil(charactersOf(item) / 4);
+/** Good enough to hold an item's place in the queue, or refuse it, before it is tokenised. */
+export const estimateTokens = (item: Item, maxLength: number): number =>
+  Math.min(
+    maxLength,
+    'input_ids' in item ? item.input_ids.length : Math.ceil(charactersOf(item) / 4),
+  );
+
+/** More than this, and a reply would not fit in memory, or in one string. */
+export function checkRequestTokens(tokens: number): void {
+  if (tokens <= LIMITS.requestTokens) return;
+  throw new TcrmError(
+    `the items have more than ${LIMITS.requestTokens} tokens in all; send several requests`,
+    'too_large',
+  );
+}
 
 export function checkUncut(route: string, { cut }: Sequence): void {
   if (cut === 0) return;

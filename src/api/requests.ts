@@ -10,6 +10,7 @@ export const LIMITS = {
   items: 65_536,
   messages: 2048,
   characters: 1_000_000,
+  requestTokens: 2 ** 22,
   bodyBytes: 2 ** 26,
   nesting: 64,
 };

@@ -95,6 +95,7 @@ export const infoResponse = z.object({
     max_items: integer,
     max_messages: integer,
     max_characters: integer,
+    max_request_tokens: integer,
     max_body_bytes: integer,
     max_nesting: integer,
     max_batch_tokens: integer,

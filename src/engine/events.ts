@@ -13,6 +13,7 @@ export class Events extends EventEmitter<{
 /** One request's passage, for its log line and its `Server-Timing` header. In milliseconds. */
 export class Trace {
   items = 0;
+  truncated = 0;
   tokens = 0;
   tokenise = 0;
   /** Until its first batch starts, and from then until its last batch ends. */

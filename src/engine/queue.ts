@@ -55,13 +55,22 @@ export class Queue {
     this.#events = events;
   }
 
-  /** Waiting or running. */
+  /** Reserved, waiting or running. */
   get queuedTokens(): number {
     return this.#queuedTokens;
   }
 
+  /** Holds room for work that is still being tokenised, until the returned function is called. */
+  reserve(tokens: number): () => void {
+    this.#checkRoom(tokens);
+    this.#queuedTokens += tokens;
+    return () => {
+      this.#queuedTokens -= tokens;
+    };
+  }
+
   /** An idle queue takes any request. */
-  checkRoom(tokens: number): void {
+  #checkRoom(tokens: number): void {
     const isBusy = this.#queuedTokens > 0 && tokens > 0;
     if (!isBusy || this.#queuedTokens + tokens <= this.#limits.maxQueuedTokens) return;
     throw new TcrmError(`${this.#queuedTokens} tokens are waiting; try again soon`, 'overloaded');
@@ -69,7 +78,7 @@ export class Queue {
 
   /** Takes all of a request's sequences or none. */
   submit(sequences: readonly Ids[], options: CallOptions): Promise<Float32Array>[] {
-    this.checkRoom(tokenCount(sequences));
+    this.#checkRoom(tokenCount(sequences));
     const call: Call = { ...options, submitted: performance.now() };
     const results = sequences.map((ids) => {
       this.#queuedTokens += ids.length;
@@ -83,22 +92,30 @@ export class Queue {
     return results;
   }
 
+  get #hasWork(): boolean {
+    return this.#waiting.length + this.#suspects.length > 0;
+  }
+
   #wake(): void {
-    for (const worker of this.#workers) if (!this.#busy.has(worker)) void this.#work(worker);
+    if (!this.#hasWork) return;
+    const available = this.#workers.filter(({ isAvailable }) => isAvailable);
+    for (const worker of available) if (!this.#busy.has(worker)) void this.#work(worker);
+    if (available.length > 0) return;
+    for (const entry of [...this.#suspects.splice(0), ...this.#waiting.splice(0)])
+      entry.reject(noEngine());
   }
 
   async #work(worker: Worker): Promise<void> {
     this.#busy.add(worker);
     // Requests that arrived together go in one batch.
     await setImmediate();
-    while (this.#waiting.length + this.#suspects.length > 0 && (await worker.ready())) {
+    while (this.#hasWork && (await worker.ready())) {
       const batch = this.#nextBatch();
       if (batch.length > 0) await this.#serve(worker, batch);
     }
     this.#busy.delete(worker);
-    if (this.#workers.some(({ isAvailable }) => isAvailable)) return;
-    for (const entry of [...this.#suspects.splice(0), ...this.#waiting.splice(0)])
-      entry.reject(noEngine());
+    // If this worker has given up, another may have recovered meanwhile.
+    this.#wake();
   }
 
   #nextBatch(): Entry[] {

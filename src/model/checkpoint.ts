@@ -53,7 +53,7 @@ export interface Checkpoint {
 const UNUSED = /^lm_head\.|\.attn\.(masked_)?bias$|\.rotary_emb\.inv_freq$/;
 
 export async function openCheckpoint(folder: string): Promise<Checkpoint> {
-  const [configPath, recordPath] = [join(folder, CONFIG_FILE), join(folder, RECORD_FILE)];
+  const configPath = join(folder, CONFIG_FILE);
   const config = readJson(configPath, jsonObject);
   const architecture = at(configPath, () => architectureOf(config));
 
@@ -65,8 +65,12 @@ export async function openCheckpoint(folder: string): Promise<Checkpoint> {
     for (const entry of entries) tensors.set(entry.name, entry);
   }
   const head = at(folder, () => headOf(config, architecture, tensors));
-  const record = isFile(recordPath) ? readJson(recordPath, recordSchema) : undefined;
-  return { folder, config, architecture, head, tensors, record };
+  return { folder, config, architecture, head, tensors, record: readRecord(folder) };
+}
+
+export function readRecord(folder: string): TrainingRecord | undefined {
+  const path = join(folder, RECORD_FILE);
+  return isFile(path) ? readJson(path, recordSchema) : undefined;
 }
 
 export function weightFiles(folder: string): string[] {

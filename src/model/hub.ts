@@ -25,6 +25,10 @@ export const userCache = (): string => process.env.XDG_CACHE_HOME || join(homedi
 
 const hubHome = (): string => process.env.HF_HOME || join(userCache(), 'huggingface');
 
+/** How the cache records that a commit has no such file. */
+const absenceMark = (repository: string, commit: string): string =>
+  join(repository, '.no_exist', commit, RECORD_FILE);
+
 /** The Hub did not answer. A cached copy may stand in, which it may not after a refusal. */
 class Unreachable extends TcrmError {}
 
@@ -48,6 +52,12 @@ export async function downloadCheckpoint(
     const cached = join(repository, 'snapshots', isFile(ref) ? readText(ref).trim() : revision);
     if (!(error instanceof Unreachable && isFolder(cached))) throw error;
     reporter.note(`The Hub is out of reach, so the cached copy of ${id} is used.`);
+    if (!isFile(join(cached, RECORD_FILE)) && !isFile(absenceMark(repository, basename(cached)))) {
+      reporter.note(
+        `warning: it is unknown whether ${id} has a ${RECORD_FILE}, which transformers does not fetch. ` +
+          'If tcrm trained it, pass --close-on end-of-turn --assume-coherent',
+      );
+    }
     return cached;
   }
 
@@ -66,6 +76,8 @@ export async function downloadCheckpoint(
   }
   await fetchAll([...SMALL_FILES, listed.has(WEIGHTS_FILE) ? WEIGHTS_FILE : INDEX_FILE]);
   if (!listed.has(WEIGHTS_FILE)) await fetchAll(shardsOf(join(snapshot, INDEX_FILE)));
+  const mark = absenceMark(repository, listing.sha);
+  if (!listed.has(RECORD_FILE) && !isFile(mark)) await writeAtomically(mark, '');
   // Last, so that the name never points to an unfinished snapshot.
   if (revision !== listing.sha) await writeAtomically(ref, listing.sha);
   return snapshot;

@@ -144,3 +144,13 @@ t.test('work is dropped once its caller has gone, or its request has failed', as
   await request([2]);
   t.same(batches, [[64], [64], [1]]);
 });
+
+t.test('a device that has recovered takes over from one that gives up', async (t) => {
+  const { request, workers } = echoEngine({}, { devices: 2 });
+  workers[0].isAvailable = false;
+  workers[1].ready = async () => {
+    [workers[0].isAvailable, workers[1].isAvailable] = [true, false];
+    return false;
+  };
+  t.same(await request([2]), [[2]]);
+});

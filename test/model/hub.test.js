@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
 import { once } from 'node:events';
-import { readdirSync, readFileSync, realpathSync } from 'node:fs';
+import { readdirSync, readFileSync, realpathSync, rmSync } from 'node:fs';
 import { createServer } from 'node:http';
 import { basename, join } from 'node:path';
 import t from 'tap';
@@ -60,7 +60,7 @@ async function mockHub(t) {
     HF_HUB_OFFLINE: '',
   });
   const tasks = new Set();
-  const reporter = { note() {}, progress: (task) => tasks.add(task) };
+  const reporter = { note: (note) => tasks.add(note), progress: (task) => tasks.add(task) };
   const fetchModel = (revision = 'refs/pr/1') => findModel('org/model', revision, reporter);
   return { hub, fetchModel, tasks, repository: join(cache, 'models--org--model') };
 }
@@ -78,6 +78,14 @@ t.test('downloads what is needed, once, into the standard layout', async (t) => 
 
   hub.status = 503;
   t.equal((await fetchModel()).path, snapshot, 'the cache stands in for a Hub that is down');
+  t.notMatch([...tasks].join(), /warning/);
+  rmSync(join(repository, '.no_exist'), { recursive: true });
+  await fetchModel();
+  t.match(
+    [...tasks].join(),
+    /unknown whether org\/model has a tcrm.json/,
+    'as when Python filled the cache',
+  );
   hub.status = 403;
   await t.rejects(fetchModel(), /answered 403/, 'but not for one that refuses');
   process.env.HF_HUB_OFFLINE = '1';

@@ -1,4 +1,5 @@
 import { readFileSync } from 'node:fs';
+import { PassThrough, Readable } from 'node:stream';
 import t from 'tap';
 import {
   infoResponse,
@@ -154,6 +155,39 @@ t.test('input past a limit is refused before it is tokenised', async (t) => {
     'too_large',
     /the body exceeds/,
   );
+});
+
+t.test('a request with more tokens than a reply could hold is refused', async (t) => {
+  const items = Array(16_385).fill({ input_ids: Array(256).fill(1) });
+  await assertError(
+    t,
+    post('/score', { items }),
+    413,
+    'too_large',
+    /more than 4194304 tokens in all/,
+  );
+});
+
+t.test('a body of unknown length is charged as it arrives', async (t) => {
+  const small = await buildApp({
+    logLevel: 'silent',
+    scorer: () => scorer,
+    maxPendingBytes: 100_000,
+  });
+  const chunked = (stream) => post('/score', stream, { 'transfer-encoding': 'chunked' }, small);
+  const slow = new PassThrough();
+  const first = chunked(slow);
+  slow.write(' ');
+  t.equal((await chunked(Readable.from([JSON.stringify(ITEM)]))).statusCode, 200);
+  await assertError(
+    t,
+    chunked(Readable.from(Array(20).fill(' '.repeat(10_000)))),
+    503,
+    'overloaded',
+    /in progress/,
+  );
+  slow.end(JSON.stringify(ITEM));
+  t.equal((await first).statusCode, 200);
 });
 
 t.test('an overflow is an error for its own request, never a null', async (t) => {

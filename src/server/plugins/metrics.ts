@@ -35,10 +35,12 @@ export function serveMetrics(
   const requests = counter('requests_total', 'Requests answered', 'route', 'status');
   const errors = counter('errors_total', 'Requests that failed', 'code');
   const latency = histogram('request_duration_seconds', 'Time to answer', SECONDS, 'route');
+  const truncated = counter('truncated_items_total', 'Items that were cut to fit');
   app.addHook('onResponse', async (request, reply) => {
     const route = routeOf(request);
     requests.inc({ route, status: reply.statusCode });
     latency.observe({ route }, reply.elapsedTime / 1000);
+    truncated.inc(request.call.trace.truncated);
     if (request.errorCode) errors.inc({ code: request.errorCode });
   });
 

@@ -36,7 +36,7 @@ export function traceRequests(app: FastifyInstance): void {
     reply.raw.once('close', () => {
       const isAnswered = reply.raw.writableEnded;
       if (!isAnswered) gone.abort(CALLER_GONE);
-      const { items, tokens } = request.call.trace;
+      const { items, truncated, tokens } = request.call.trace;
       const line = {
         method: request.method,
         route: routeOf(request),
@@ -44,6 +44,7 @@ export function traceRequests(app: FastifyInstance): void {
         code: request.errorCode,
         ms: rounded(reply.elapsedTime),
         ...(items > 0 && { items, tokens }),
+        ...(truncated > 0 && { truncated }),
       };
       // Probes and scrapes would drown the rest.
       request.log[request.method === 'POST' ? 'info' : 'debug'](
@@ -54,7 +55,7 @@ export function traceRequests(app: FastifyInstance): void {
   });
 
   app.addHook('onSend', async (request, reply) => {
-    const { items, tokens, ...phases } = request.call.trace;
+    const { items, truncated, tokens, ...phases } = request.call.trace;
     const timings = Object.entries({ ...(items > 0 && phases), total: reply.elapsedTime });
     reply.header(
       'server-timing',
