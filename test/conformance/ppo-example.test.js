@@ -1,0 +1,56 @@
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import t from 'tap';
+import { spawnWatched, tcrm } from '../helpers/cli.js';
+import { scratch } from '../helpers/models.js';
+import { tool } from './oracle.js';
+
+const example = (name, ...args) =>
+  spawnWatched([
+    tool('trainers/bin/python'),
+    fileURLToPath(new URL(`../../examples/ppo/${name}`, import.meta.url)),
+    ...args,
+  ]).finished;
+
+t.test('a few steps of the PPO example, with each critic', async (t) => {
+  const folder = scratch();
+  t.match(await example('prepare.py', folder, '--steps', '60', '--attempts', '1000'), { code: 0 });
+  const paths = [
+    '--base',
+    join(folder, 'policy'),
+    '--data',
+    join(folder, 'pairs.jsonl'),
+    '--out',
+    join(folder, 'tcrm'),
+  ];
+  t.match(await tcrm(['train', ...paths, '--learning-rate', '1e-3', '--device', 'cpu']), {
+    code: 0,
+  });
+
+  const { code, stderr } = await example(
+    'compare.py',
+    folder,
+    '--steps',
+    '3',
+    '--eval-every',
+    '3',
+    '--rollouts',
+    '64',
+    '--learning-rate',
+    '5e-4',
+  );
+  t.equal(code, 0, code ? stderr : 'it runs');
+  for (const critic of ['ordinary', 'frozen', 'full', 'lora']) {
+    const lines = readFileSync(join(folder, `${critic}.jsonl`), 'utf8')
+      .trim()
+      .split('\n')
+      .map((line) => JSON.parse(line));
+    const [first, last] = [lines[0], lines.at(-1)];
+    t.ok(
+      first.kl === 0 && last.kl > 0 && last.reward > first.reward,
+      `${critic}: reward ${first.reward} to ${last.reward}`,
+    );
+  }
+  t.ok(readFileSync(join(folder, 'ppo.png')).length > 10_000);
+});
