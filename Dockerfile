@@ -9,7 +9,7 @@ FROM ${NODE_IMAGE} AS build
 WORKDIR /build
 COPY package.json package-lock.json ./
 RUN npm ci --ignore-scripts
-COPY tsconfig.json ./
+COPY build.js tsconfig.json ./
 COPY src src
 COPY models/tcrm-mini app/models/tcrm-mini
 COPY LICENSE app/

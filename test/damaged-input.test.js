@@ -1,9 +1,12 @@
 // Whatever is done to a file, reading it either works or gives one of our own errors.
 import { cpSync, mkdirSync, readFileSync, renameSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { gzipSync } from 'node:zlib';
 import fc from 'fast-check';
+import { parquetWriteBuffer } from 'hyparquet-writer';
 import t from 'tap';
-import { Dropped, readPairs } from '../dist/data/pairs.js';
+import { Dropped } from '../dist/data/entries.js';
+import { readPairs } from '../dist/data/pairs.js';
 import { CPU } from '../dist/engine/device.js';
 import { planExport } from '../dist/export.js';
 import { TcrmError } from '../dist/index.js';
@@ -119,6 +122,20 @@ survives('manifest.json', join(bundle, 'manifest.json'), jsonDamage, async () =>
   prepare(await findModel(bundle, undefined, SILENT), CPU, {}, SILENT),
 );
 survives('pairs', pairs, jsonDamage, () => readPairs([pairs], new Dropped()));
+const columnData = ['prompt', 'chosen', 'rejected'].map((name) => ({
+  name,
+  data: [name, `"${name}"`],
+}));
+const CSV = 'prompt,chosen,rejected\n"a ""b"" c",c,d\n';
+for (const [name, bytes] of Object.entries({
+  CSV,
+  gzip: gzipSync(CSV),
+  Parquet: Buffer.from(parquetWriteBuffer({ columnData })),
+})) {
+  const path = join(scratch(), name);
+  writeFileSync(path, bytes);
+  survives(name, path, byteDamage, () => readPairs([path], new Dropped()));
+}
 
 t.test('a model cannot make us read outside its folder', async (t) => {
   const linkOut = (model, name, folder = join(scratch(), 'model'), elsewhere = scratch()) => {

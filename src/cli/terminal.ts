@@ -4,16 +4,19 @@ import type { Reporter } from '../reporter.js';
 
 const BAR_WIDTH = 20;
 
-/** Names and messages can come from users' files, and must not drive the terminal. */
-export function printable(text: string): string {
+/**
+ * Users' text must not drive the terminal, or reorder what it shows. The escapes are JSON's, so JSON
+ * stays the same JSON.
+ */
+export function escapeControls(text: string): string {
   return text.replace(
-    /[^\P{Cc}\n]/gu,
-    (control) => `\\x${control.charCodeAt(0).toString(16).padStart(2, '0')}`,
+    /[^\P{Cc}\n\t]|\p{Bidi_Control}/gu,
+    (control) => `\\u${control.charCodeAt(0).toString(16).padStart(4, '0')}`,
   );
 }
 
 export function printResult(result: unknown, lines: string[], asJson: boolean): void {
-  process.stdout.write(asJson ? formatJson(result) : `${printable(lines.join('\n'))}\n`);
+  process.stdout.write(escapeControls(asJson ? formatJson(result) : `${lines.join('\n')}\n`));
 }
 
 function clock(milliseconds: number): string {
@@ -35,22 +38,19 @@ export function terminalReporter(stream: Stream = process.stderr, now = Date.now
   const [erase, interval] = stream.isTTY ? ['\r\x1b[K', 200] : ['', 10_000];
   let current = { task: '', since: 0, from: 0, drawn: 0 };
   return {
-    note: (message) => stream.write(`${erase}${printable(message)}\n`),
+    note: (message) => stream.write(`${erase}${escapeControls(message)}\n`),
     progress(task, done, total, detail) {
       if (task !== current.task) current = { task, since: now(), from: done, drawn: now() };
       if (done >= total) stream.write(erase);
       if (done >= total || now() - current.drawn < interval) return;
       current.drawn = now();
 
-      const remaining =
-        ((now() - current.since) * (total - done)) / Math.max(1, done - current.from);
+      const rate = (done - current.from) / (now() - current.since);
       const bar = '#'.repeat(Math.floor((BAR_WIDTH * done) / total)).padEnd(BAR_WIDTH, '-');
-      const parts = [
-        `${task} [${bar}] ${Math.floor((100 * done) / total)}%`,
-        `ETA ${clock(remaining)}`,
-        detail,
-      ];
-      const line = printable(parts.filter(Boolean).join(', '));
+      const estimate = `${task} [${bar}] ${Math.floor((100 * done) / total)}%, ETA ${clock((total - done) / rate)}`;
+      // A pipe has no known end.
+      const parts = [rate > 0 ? estimate : task, detail];
+      const line = escapeControls(parts.filter(Boolean).join(', '));
       stream.write(stream.isTTY ? erase + line.slice(0, (stream.columns || 80) - 1) : `${line}\n`);
     },
   };

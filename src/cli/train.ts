@@ -1,5 +1,6 @@
 import type { Command } from 'commander';
 import { z } from 'zod';
+import { readOptionsSchema } from '../data/entries.js';
 import { optionsSchema } from '../options.js';
 import { settingsSchema } from '../train/settings.js';
 import { train } from '../train/train.js';
@@ -12,12 +13,14 @@ const flagsSchema = z.object({
     description:
       'language model or reward model (folder or Hub id), or a JSON config for a fresh one',
   }),
-  data: z
-    .array(z.string())
-    .meta({ placeholder: 'file', description: 'JSON Lines of chosen and rejected pairs' }),
+  data: z.array(z.string()).meta({
+    placeholder: 'file',
+    description: 'files of pairs, or of responses labelled by outcome',
+  }),
   out: z.string().min(1).meta({ placeholder: 'dir', description: 'folder for the checkpoint' }),
   resume: z.boolean().default(false).describe('continue the run in --out, if there is one'),
   ...optionsSchema.pick({ revision: true, device: true, threads: true }).shape,
+  ...readOptionsSchema.shape,
   evalEvery: z
     .int()
     .positive()

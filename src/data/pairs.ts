@@ -1,10 +1,7 @@
-/** Preference pairs, from the shapes in which they are published. */
-import { z } from 'zod';
-import { at, TcrmError } from '../errors.js';
-import { looseMessageSchema, messagesOf, textSchema } from '../text/messages.js';
+/** Preference pairs, from rows that compare responses or label their outcomes. */
+import { quote, TcrmError } from '../errors.js';
 import type { Message } from '../text/template.js';
-import { validate } from '../validate.js';
-import { readJsonLines } from './jsonl.js';
+import { type Dropped, type ReadOptions, readEntries } from './entries.js';
 
 export interface Pair {
   place: string;
@@ -13,74 +10,80 @@ export interface Pair {
   rejected: string;
 }
 
-/** How many rows were left out, by reason. */
-export class Dropped {
-  readonly counts: Record<string, number> = {};
-
-  add(reason: string): void {
-    this.counts[reason] = (this.counts[reason] ?? 0) + 1;
-  }
+interface Comparison {
+  place: string;
+  chosen: Message[][];
+  rejected: Message[][];
 }
 
-const textOrMessages = z.union([textSchema, z.array(looseMessageSchema)], {
-  error: 'expected a string or a list of messages',
-});
-type TextOrMessages = z.output<typeof textOrMessages>;
-
-const rowSchema = z.object(
-  { prompt: textOrMessages.nullish(), chosen: textOrMessages, rejected: textOrMessages },
-  { error: 'expected an object with "chosen" and "rejected" on each line' },
-);
-
-export async function readPairs(paths: readonly string[], dropped: Dropped): Promise<Pair[]> {
-  const pairs: Pair[] = [];
+export async function readPairs(
+  paths: readonly string[],
+  dropped: Dropped,
+  options: ReadOptions = {},
+): Promise<Pair[]> {
+  const comparisons: Comparison[] = [];
+  const byPrompt = new Map<string, Comparison>();
   for (const path of paths) {
-    for await (const { place, value } of readJsonLines(path)) {
-      const row = at(place, () => validate(rowSchema, value));
-      const [chosen, rejected] = (['chosen', 'rejected'] as const).map((field) =>
-        at(`${place}: ${field}`, () => conversation(row.prompt ?? undefined, row[field])),
-      ) as [Message[], Message[]];
-
-      const [better, worse] = [chosen.pop(), rejected.pop()];
-      if (better?.role !== 'assistant' || worse?.role !== 'assistant') {
-        dropped.add("the last message is not the assistant's");
-      } else if (JSON.stringify(chosen) !== JSON.stringify(rejected)) {
-        dropped.add('the prompts differ');
-      } else if (better.content === worse.content) {
-        dropped.add('the responses are identical');
+    for await (const entry of readEntries(path, options)) {
+      const { place } = entry.row;
+      if (entry.kind === 'comparison') {
+        comparisons.push({ place, chosen: entry.chosen, rejected: entry.rejected });
+      } else if (entry.kind === 'response' && entry.label !== undefined) {
+        const key = JSON.stringify(entry.messages.slice(0, -1));
+        if (!byPrompt.has(key)) byPrompt.set(key, { place, chosen: [], rejected: [] });
+        byPrompt
+          .get(key)!
+          [isCorrect(entry.label, place) ? 'chosen' : 'rejected'].push(entry.messages);
       } else {
-        pairs.push({ place, prompt: chosen, chosen: better.content, rejected: worse.content });
+        throw new TcrmError(`${place}: expected chosen and rejected, or a response with a label`);
       }
     }
   }
-  return pairs;
+  return [...comparisons, ...byPrompt.values()].flatMap((comparison) =>
+    pairsOf(comparison, dropped),
+  );
 }
 
-function conversation(prompt: TextOrMessages | undefined, answer: TextOrMessages): Message[] {
-  if (typeof answer !== 'string') {
-    const messages = messagesOf(answer);
-    // Many sets give the prompt and repeat it at the start of both conversations.
-    const isWhole = prompt === undefined || messages[0]?.role !== 'assistant';
-    return isWhole ? messages : [...messagesOf(prompt), ...messages];
-  }
-  if (typeof prompt === 'object')
-    return [...messagesOf(prompt), { role: 'assistant', content: answer }];
-  if (prompt === undefined || (TRANSCRIPT.test(prompt) && /\n\nAssistant: ?$/.test(prompt))) {
-    return transcript((prompt ?? '') + answer);
-  }
-  return [...messagesOf(prompt), { role: 'assistant', content: answer }];
+function isCorrect(label: unknown, place: string): boolean {
+  const word = typeof label === 'object' ? '' : String(label).trim();
+  if (/^(true|yes|1(\.0)?)$/i.test(word)) return true;
+  if (/^(false|no|0(\.0)?)$/i.test(word)) return false;
+  throw new TcrmError(
+    `${place}: label: expected true or false, 1 or 0, or yes or no, not ${quote(label)}`,
+  );
 }
 
-const TRANSCRIPT = /^\s*Human:/;
+/** Every response is used, and the shorter side is repeated to match the longer. */
+function pairsOf({ place, chosen, rejected }: Comparison, dropped: Dropped): Pair[] {
+  const isOneSided = chosen.length === 0 || rejected.length === 0;
+  return Array.from({ length: Math.max(chosen.length, rejected.length) }).flatMap((_, index) => {
+    const [better = [], worse = []] = [
+      chosen[index % chosen.length],
+      rejected[index % rejected.length],
+    ];
+    const fault = isOneSided
+      ? 'every response to the prompt has the same label'
+      : faultOf(better, worse);
+    if (!fault)
+      return [
+        {
+          place,
+          prompt: better.slice(0, -1),
+          chosen: better.at(-1)!.content,
+          rejected: worse.at(-1)!.content,
+        },
+      ];
+    dropped.add(fault);
+    return [];
+  });
+}
 
-/** Anthropic's HH format: turns that begin "\n\nHuman: " or "\n\nAssistant: ". */
-function transcript(text: string): Message[] {
-  if (!TRANSCRIPT.test(text)) {
-    throw new TcrmError('plain text needs a "prompt" beside it, which may be empty');
-  }
-  const [, ...parts] = `\n\n${text.trimStart()}`.split(/\n\n(Human|Assistant): ?/);
-  return Array.from({ length: parts.length / 2 }, (_, turn) => ({
-    role: parts[2 * turn] === 'Human' ? 'user' : 'assistant',
-    content: parts[2 * turn + 1]!,
-  }));
+function faultOf(better: Message[], worse: Message[]): string | undefined {
+  if (better.at(-1)?.role !== 'assistant' || worse.at(-1)?.role !== 'assistant')
+    return "the last message is not the assistant's";
+  if (JSON.stringify(better.slice(0, -1)) !== JSON.stringify(worse.slice(0, -1)))
+    return 'the prompts differ';
+  return better.at(-1)!.content === worse.at(-1)!.content
+    ? 'the responses are identical'
+    : undefined;
 }

@@ -12,6 +12,7 @@ import { replyToError, replyToErrors } from './plugins/errors.js';
 import { serveMetrics } from './plugins/metrics.js';
 import { documentRoutes } from './plugins/openapi.js';
 import { requestId, traceRequests } from './plugins/tracing.js';
+import { explorerRoutes } from './routes/explorer.js';
 import { openRlhfRoute } from './routes/openrlhf.js';
 import { probeRoutes } from './routes/probes.js';
 import { scoringRoutes } from './routes/scoring.js';
@@ -84,6 +85,7 @@ export async function buildApp({
   await documentRoutes(app);
   serveMetrics(app, events, () => scorer()?.status().queuedTokens ?? 0);
   probeRoutes(app);
+  explorerRoutes(app);
   await app.register(async (guarded) => {
     if (apiKey) requireKey(guarded, apiKey);
     limitPendingBytes(guarded, maxPendingBytes);

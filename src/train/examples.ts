@@ -1,5 +1,6 @@
 /** Pairs as tokens: split, filtered and dealt into batches. */
-import type { Dropped, Pair } from '../data/pairs.js';
+import type { Dropped } from '../data/entries.js';
+import type { Pair } from '../data/pairs.js';
 import { at, TcrmError } from '../errors.js';
 import { Random } from '../random.js';
 import type { Chat } from '../text/chat.js';

@@ -1,7 +1,8 @@
 /** One training run, from data files to a checkpoint. */
 import { createHash } from 'node:crypto';
 import { basename, dirname, join, resolve } from 'node:path';
-import { Dropped, readPairs } from '../data/pairs.js';
+import { Dropped, type ReadOptions } from '../data/entries.js';
+import { readPairs } from '../data/pairs.js';
 import { chooseDevice, deviceName } from '../engine/device.js';
 import { TcrmError } from '../errors.js';
 import { isFolder, isVacant, type JsonObject, sha256, visibleEntries } from '../files.js';
@@ -20,7 +21,7 @@ import { RunFolder } from './run-folder.js';
 import { LEARNING_RATES, type Settings } from './settings.js';
 import { type State, Trainer } from './trainer.js';
 
-export interface TrainOptions {
+export interface TrainOptions extends ReadOptions {
   base: string;
   revision?: string | undefined;
   data: string[];
@@ -108,7 +109,11 @@ function checkDestination({ out, resume }: TrainOptions, folder: RunFolder): voi
 
 async function prepare({ settings, ...options }: TrainOptions, reporter: Reporter) {
   const dropped = new Dropped();
-  const pairs = splitPairs(await readPairs(options.data, dropped), settings.holdout, settings.seed);
+  const pairs = splitPairs(
+    await readPairs(options.data, dropped, options),
+    settings.holdout,
+    settings.seed,
+  );
   const source = await findModel(options.base, options.revision, reporter);
   const base = await openBase(source, pairs.train, settings.seed);
   const { chat, files } = Chat.derive(base.tokenizer, base.config, 'end-of-turn');
@@ -126,9 +131,7 @@ async function prepare({ settings, ...options }: TrainOptions, reporter: Reporte
   const heldOut = encodePairs(pairs.heldOut, chat, encoding, dropped);
 
   reporter.note(`Pairs: ${train.length} to train on, ${heldOut.length} held out.`);
-  for (const [reason, count] of Object.entries(dropped.counts)) {
-    reporter.note(`Dropped ${count}: ${reason}.`);
-  }
+  for (const note of dropped.notes) reporter.note(note);
   if (train.length === 0) throw new TcrmError('no pair is left to train on; check --data');
   return { source, base, chat, files, train, heldOut, dropped: dropped.counts };
 }

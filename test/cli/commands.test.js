@@ -2,7 +2,7 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
 import { assertClose } from '../helpers/assertions.js';
-import { startServer, tcrm } from '../helpers/cli.js';
+import { metricsOf, startServer, tcrm } from '../helpers/cli.js';
 import { editJson, readJson, scratch, tinyCheckpoint, writeLines } from '../helpers/models.js';
 
 // So that these tests mean the same on a machine with a GPU.
@@ -90,6 +90,7 @@ t.test('train, export, doctor and serve, in turn', async (t) => {
     { results: [{ truncated: true }], usage: { tokens: 30 } },
     'a flag beats its variable',
   );
+  t.has(await metricsOf(url), { tcrm_truncated_items_total: 1 });
   const other = await startServer(t, [out, '--device', 'cpu', '--max-length', '30']);
   const exact = await other.post('/score', { ...request, truncate: 'left' });
   assertClose(t, reply.results[0].reward, exact.results[0].reward, 1e-2);
@@ -118,7 +119,7 @@ t.test('a mistake gets one line with the remedy, and no stack trace', async (t) 
     [serve, /^error: TCRM_PRECISION: expected one of "fp32"/, { TCRM_PRECISION: 'fp8' }],
     [
       ['export', './no\x1b[2Jwhere', '--out', scratch()],
-      /^error: .\/no\\x1b\[2Jwhere does not exist/,
+      /^error: .\/no\\u001b\[2Jwhere does not exist/,
     ],
     [['exprot'], /Did you mean export/],
     [['train', '--base', 'x'], /required option '--data/],

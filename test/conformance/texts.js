@@ -1,6 +1,7 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { delimiter } from 'node:path';
-import { Dropped, readPairs } from '../../dist/data/pairs.js';
+import { Dropped } from '../../dist/data/entries.js';
+import { readPairs } from '../../dist/data/pairs.js';
 
 const root = new URL('../../', import.meta.url);
 

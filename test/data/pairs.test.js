@@ -1,7 +1,8 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
-import { Dropped, readPairs } from '../../dist/data/pairs.js';
+import { Dropped } from '../../dist/data/entries.js';
+import { readPairs } from '../../dist/data/pairs.js';
 import { scratch, writeLines } from '../helpers/models.js';
 
 const user = (content) => ({ role: 'user', content });
@@ -28,6 +29,12 @@ t.test('every shape of one pair reads the same', async (t) => {
     { chosen: [user('Q'), assistant('yes')], rejected: [user('Q'), assistant('no')] },
     { prompt: 'Q', chosen: [user('Q'), assistant('yes')], rejected: [user('Q'), assistant('no')] },
     { chosen: '\n\nHuman: Q\n\nAssistant: yes', rejected: '\n\nHuman: Q\n\nAssistant: no' },
+    {
+      conversations: [{ from: 'human', value: 'Q' }],
+      chosen: { from: 'gpt', value: 'yes' },
+      rejected: { from: 'gpt', value: 'no' },
+    },
+    { prompt: 'Q', chosen: ['yes'], rejected: ['no'] },
     { prompt: '\n\nHuman: Q\n\nAssistant:', chosen: ' yes', rejected: ' no' },
   ];
   t.same(await read(writeLines(rows)), Array(rows.length).fill(PAIR));
@@ -64,8 +71,30 @@ t.test('a bad row is reported with its file, line and field', async (t) => {
     read(writeLines([{ chosen: 'a', rejected: 'b' }])),
     /:1: chosen: plain text needs a "prompt"/,
   );
-  await t.rejects(read(writeLines([[ROW]])), /:1: expected an object/);
+  await t.rejects(read(writeLines([ROW, [ROW]])), /:2: expected a JSON object/);
   await t.rejects(read(save('\n{"prompt"')), /pairs.jsonl:2: not valid JSON/);
-  await t.rejects(read(save(Buffer.from('{"prompt": "caf\u00E9"}', 'latin1'))), /:1: not UTF-8/);
+  await t.rejects(read(save(Buffer.from('{"prompt": "caf\u00E9"}', 'latin1'))), /:1: not utf-8/);
   await t.rejects(read('missing.jsonl'), /missing.jsonl is not a file/);
+});
+
+t.test('outcomes are paired by prompt, however their labels are spelt', async (t) => {
+  const labels = { a: 'TRUE', b: 'no', c: 0, d: false };
+  const rows = [
+    ...Object.entries(labels).map(([completion, label]) => ({ prompt: 'Q', completion, label })),
+    { prompt: 'R', completion: 'e', label: ' Yes' },
+  ];
+  const dropped = new Dropped();
+  t.same(
+    await read(writeLines(rows), dropped),
+    [...'bcd'].map((rejected) => ({ prompt: [user('Q')], chosen: 'a', rejected })),
+  );
+  t.same(dropped.counts, { 'every response to the prompt has the same label': 1 });
+  await t.rejects(
+    read(writeLines([{ ...rows[0], label: -1 }])),
+    /:1: label: expected true or false/,
+  );
+  await t.rejects(
+    read(writeLines([{ problem: 'Q', steps: ['a'], label: 0 }])),
+    /expected chosen and rejected, or/,
+  );
 });

@@ -1,0 +1,50 @@
+/** The model that a command asks: one that it loads, or a server's. */
+import { z } from 'zod';
+import { Client } from '../client.js';
+import { Events } from '../engine/events.js';
+import { TcrmError } from '../errors.js';
+import { optionsSchema } from '../options.js';
+import type { Reporter } from '../reporter.js';
+import { Scorer } from '../scorer.js';
+import { fromEnvironment } from './flags.js';
+
+export const judgeFlagsSchema = z.object({
+  model: z
+    .string()
+    .optional()
+    .meta({ placeholder: 'model', description: 'as for serve (default: the bundled model)' }),
+  url: z.string().optional().meta({
+    placeholder: 'url',
+    description: 'ask this server instead; its key is read from TCRM_API_KEY',
+  }),
+  ...optionsSchema.pick({ revision: true, device: true, precision: true, assumeCoherent: true })
+    .shape,
+  truncate: optionsSchema.shape.truncate.unwrap().optional().describe('what over-long input loses'),
+});
+
+export type Judge = Pick<Client, 'score' | 'trajectory' | 'steps'>;
+
+/** Someone is waiting at a terminal, so a server that is down is reported soon. */
+const RETRY_SECONDS = 10;
+
+export async function withJudge(
+  { model, url, revision, device, precision, assumeCoherent }: z.output<typeof judgeFlagsSchema>,
+  reporter: Reporter,
+  action: (judge: Judge) => Promise<void>,
+): Promise<void> {
+  if (url && model) throw new TcrmError('give --model or --url, but not both');
+  if (url)
+    return action(
+      new Client(url, { apiKey: fromEnvironment('apiKey'), retrySeconds: RETRY_SECONDS }),
+    );
+  const options = {
+    revision,
+    device,
+    precision,
+    assumeCoherent,
+    cacheDir: fromEnvironment('cacheDir'),
+    cacheBytes: 2 ** 22,
+  };
+  const scorer = await Scorer.open(model, options, { reporter, events: new Events() });
+  await action(scorer).finally(() => scorer.close());
+}

@@ -1,0 +1,46 @@
+/** The rows of a Parquet file, one row group in memory at a time. */
+import {
+  type AsyncBuffer,
+  parquetMetadataAsync,
+  parquetReadObjects,
+  parquetSchema,
+} from 'hyparquet';
+import { compressors } from 'hyparquet-compressors';
+import { messageOf, TcrmError } from '../errors.js';
+import type { Row } from './row.js';
+
+export async function* parquetRows(
+  file: AsyncBuffer,
+  name: string,
+  onProgress: (share: number) => void,
+): AsyncGenerator<Row> {
+  const damaged = (error: unknown): never => {
+    throw new TcrmError(
+      `${name}: the Parquet data is damaged (${messageOf(error)}); copy it again`,
+    );
+  };
+  const metadata = await parquetMetadataAsync(file).catch(damaged);
+  const columns = await Promise.resolve()
+    .then(() => parquetSchema(metadata).children.map(({ element }) => element.name))
+    .catch(damaged);
+  let rowStart = 0;
+  for (const group of metadata.row_groups) {
+    const [rowEnd, rows] = [rowStart + Number(group.num_rows), [] as Row['fields'][]];
+    // One at a time, because the library leaves a rejection unhandled when two columns are damaged.
+    for (const column of columns) {
+      const part = await parquetReadObjects({
+        file,
+        metadata,
+        compressors,
+        rowStart,
+        rowEnd,
+        columns: [column],
+      }).catch(damaged);
+      for (const [index, fields] of part.entries()) rows[index] = { ...rows[index], ...fields };
+    }
+    for (const fields of rows) {
+      onProgress(rowStart / Number(metadata.num_rows));
+      yield { place: `${name}: row ${++rowStart}`, fields };
+    }
+  }
+}

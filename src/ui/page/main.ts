@@ -1,0 +1,154 @@
+/** Asks the server about what is typed, and links the plot to the text. */
+import type { Info, StepsResponse, TrajectoryResponse } from '../../api/responses.js';
+import { colourScale, segmentsOf, signed } from '../segments.js';
+import { makeCard } from './card.js';
+import { byId } from './dom.js';
+import { showEditors, typedResponses } from './editors.js';
+import { drawPlot } from './plot.js';
+
+const EXAMPLE = [
+  'I won the race.\n\nMy friends cheered for me.',
+  'I won the race.\n\nThen I fell and broke my leg.',
+];
+
+const THRESHOLD_RANGES: Record<string, [number, number]> = {
+  sigmoid_difference: [-1, 1],
+  difference: [-5, 5],
+  sigmoid_ratio: [0, 2],
+};
+
+const [form, results] = [byId<HTMLFormElement>('form'), byId('results')];
+const [key, threshold, method] = [
+  byId<HTMLInputElement>('key'),
+  byId<HTMLInputElement>('threshold'),
+  byId<HTMLSelectElement>('method'),
+];
+
+function notify(id: 'error' | 'warning', message: string | undefined): void {
+  Object.assign(byId(id), { textContent: message ?? '', hidden: !message });
+}
+
+async function ask<Reply>(route: string, body?: object): Promise<Reply> {
+  const headers = key.value ? { authorization: `Bearer ${key.value.trim()}` } : undefined;
+  const reply = await fetch(route, {
+    headers,
+    ...(body && { method: 'POST', body: JSON.stringify(body) }),
+  }).catch(() => {
+    throw new Error('The server is out of reach. Check that it is running.');
+  });
+  if (reply.ok) return reply.json();
+  if (reply.status === 401) {
+    byId('key-field').hidden = false;
+    key.focus();
+    throw new Error(key.value ? 'That API key is wrong.' : 'This server needs its API key.');
+  }
+  const message: string = await reply
+    .json()
+    .then(({ error }) => error.message)
+    .catch(() => `The server answered ${reply.status}.`);
+  throw new Error(
+    message.replace(/^items\[(\d+)\]/, (_, index) => `Response ${Number(index) + 1}`),
+  );
+}
+
+let redraw = (): void => {};
+
+function show(
+  responses: string[],
+  curves: TrajectoryResponse['results'],
+  verdicts: StepsResponse['results'],
+): void {
+  const judged = curves.map((curve, i) => ({
+    ...curve,
+    segments: segmentsOf(responses[i]!, curve),
+    steps: verdicts[i]!.steps,
+  }));
+  const scale = Math.max(...judged.map(({ segments }) => colourScale(segments)));
+  const cards = judged.map((one, series) =>
+    makeCard(one, series, scale, (token) => point(series, token)),
+  );
+  byId('cards').replaceChildren(...cards.map(({ element }) => element));
+  byId('readout').textContent =
+    'Point at a token or at a curve, or tab to a response and use the arrow keys.';
+  results.hidden = false;
+
+  let mark: ReturnType<typeof drawPlot>;
+  function point(series: number, token: number): void {
+    const segment = cards.map((card, index) => card.point(index === series ? token : undefined))[
+      series
+    ]!;
+    mark(series, segment.token!);
+    const [name, reward] = [
+      segment.text ? JSON.stringify(segment.text) : 'the end',
+      curves[series]!.rewards[segment.token!]!,
+    ];
+    byId('readout').textContent =
+      `Response ${series + 1}, ${name}: ${signed(segment.increment)}, to ${signed(reward)}`;
+  }
+  redraw = () => {
+    mark = drawPlot(
+      byId('plot'),
+      curves.map(({ prompt_value, rewards }) => [prompt_value, ...rewards]),
+      point,
+    );
+  };
+  redraw();
+
+  // A threshold that the user has moved stays, until the method changes.
+  const [used] = verdicts;
+  if (threshold.dataset.method !== used!.method) {
+    const [min, max] = THRESHOLD_RANGES[used!.method]!;
+    Object.assign(threshold, { min, max, value: used!.threshold });
+    threshold.dataset.method = used!.method;
+  }
+  method.value = used!.method;
+  threshold.oninput = () => {
+    byId('threshold-value').textContent = signed(threshold.valueAsNumber);
+    for (const card of cards) card.judge(threshold.valueAsNumber);
+  };
+  threshold.dispatchEvent(new Event('input'));
+}
+
+let latest = 0;
+
+async function score(): Promise<void> {
+  const [turn, responses, prompt] = [
+    ++latest,
+    typedResponses(),
+    byId<HTMLTextAreaElement>('prompt').value,
+  ];
+  const items = responses.map((response) => ({ prompt, response }));
+  results.ariaBusy = 'true';
+  let failure: string | undefined;
+  try {
+    const info = await ask<Info>('info');
+    byId('model').textContent = `${info.model} · ${info.precision ?? 'ONNX'} on ${info.provider}`;
+    const curves = await ask<TrajectoryResponse>('trajectory', { items });
+    const verdicts = await ask<StepsResponse>('steps', {
+      items,
+      method: threshold.dataset.method && method.value,
+    });
+    if (turn !== latest) return;
+    notify('warning', curves.warning && `Warning: ${curves.warning}.`);
+    show(responses, curves.results, verdicts.results);
+  } catch (error) {
+    failure = (error as Error).message;
+  }
+  if (turn !== latest) return;
+  notify('error', failure);
+  results.ariaBusy = 'false';
+  results.classList.toggle('stale', failure !== undefined);
+}
+
+form.addEventListener('submit', (event) => {
+  event.preventDefault();
+  void score();
+});
+form.addEventListener('keydown', ({ key, ctrlKey, metaKey }) => {
+  if (key === 'Enter' && (ctrlKey || metaKey)) form.requestSubmit();
+});
+method.addEventListener('change', score);
+window.addEventListener('resize', () => redraw());
+
+showEditors(EXAMPLE);
+await score();

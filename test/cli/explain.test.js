@@ -1,0 +1,56 @@
+import t from 'tap';
+import { segmentsOf } from '../../dist/ui/segments.js';
+import { startServer, tcrm } from '../helpers/cli.js';
+
+t.test('segments cover the whole response, and all of the increments', async (t) => {
+  const curve = {
+    offsets: [
+      [1, 2],
+      [2, 2],
+      [2, 3],
+      [3, 3],
+      [3, 3],
+    ],
+    increments: [1, 2, 4, 8, 16],
+  };
+  t.same(segmentsOf(' a\u{1F44D}\n', curve), [
+    { text: ' ', increment: 0 },
+    { text: 'a', token: 0, increment: 1 },
+    { text: '\u{1F44D}', token: 2, increment: 6 },
+    { text: '\n', increment: 0 },
+    { text: '', token: 4, increment: 24 },
+  ]);
+});
+
+t.test(
+  'explain colours the tokens unless told not to, and no text drives the terminal',
+  async (t) => {
+    const { url } = await startServer(t, ['--device', 'cpu']);
+    const explain = async (response, variables) =>
+      (await tcrm(['explain', '--url', url, '--prompt', '', '--response', response], variables))
+        .stdout;
+
+    const coloured = await explain('I won, then broke my leg', { FORCE_COLOR: '1', NO_COLOR: '' });
+    t.match(
+      coloured,
+      '\x1b[38;5;16;48;5;208m broke\x1b[0m',
+      'the largest drop is the strongest orange',
+    );
+    t.match(coloured, /\nReward -0.41 .*\n {2}-1.44 {2}" broke"\n/);
+
+    const plain = await explain('I won\x1b[2J\r\u009B\u202E\n\nThen I lost', {
+      FORCE_COLOR: '1',
+      NO_COLOR: '1',
+    });
+    t.match(plain, /^I won\\u001b\[2J\\u000d\\u009b\\u202e\n\nThen I lost\[end\]\n.*\nStep 2: /s);
+    t.notMatch(plain, /[^\P{Cc}\n]|\u202E/u);
+  },
+);
+
+t.test('every command has an example in its help', async (t) => {
+  const { stdout } = await tcrm(['--help']);
+  const names = [...stdout.matchAll(/^ {2}(\w+) \[options\]/gm)].map(([, name]) => name);
+  t.same(names, ['serve', 'export', 'train', 'score', 'explain', 'doctor']);
+  for (const name of names)
+    t.match((await tcrm([name, '--help'])).stdout, `Example:\n  tcrm ${name}`);
+});

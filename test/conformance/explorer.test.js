@@ -1,0 +1,171 @@
+import { execFileSync } from 'node:child_process';
+import { fileURLToPath } from 'node:url';
+import { chromium } from 'playwright-core';
+import t from 'tap';
+import { startServer } from '../helpers/cli.js';
+import { tinyCheckpoint } from '../helpers/models.js';
+
+const executablePath = execFileSync('sh', ['-c', 'command -v chromium'], {
+  encoding: 'utf8',
+}).trim();
+const browser = await chromium.launch({
+  executablePath,
+  args: [
+    '--disable-gpu',
+    '--disable-quic',
+    '--host-resolver-rules=MAP * ~NOTFOUND , EXCLUDE 127.0.0.1',
+  ],
+});
+t.teardown(() => browser.close());
+const bundled = await startServer(t, ['--device', 'cpu']);
+
+/** Also asserts that the page raised no error, fell no policy and asked no other server. */
+async function open(t, { url }, options = {}) {
+  const page = await browser.newPage({ viewport: { width: 1180, height: 850 }, ...options });
+  const faults = [];
+  page.on('pageerror', ({ message }) => faults.push(message));
+  page.on(
+    'console',
+    (message) => /Content Security|Trusted/.test(message.text()) && faults.push(message.text()),
+  );
+  page.on('request', (request) => !request.url().startsWith(url) && faults.push(request.url()));
+  const settled = () => page.waitForSelector('#results[aria-busy="false"]', { state: 'attached' });
+  await page.goto(url);
+  await settled();
+  const score = async () => {
+    await page.getByRole('button', { name: 'Score' }).click();
+    await settled();
+  };
+  const finish = async () => {
+    t.same(faults, []);
+    await page.close();
+  };
+  return { page, score, settled, finish };
+}
+
+const textsOf = (page, selector) => page.locator(selector).allTextContents();
+
+t.test('it opens on an example, with the numbers that the API gives', async (t) => {
+  const { page, settled, finish } = await open(t, bundled);
+  const responses = await page
+    .locator('#responses textarea')
+    .evaluateAll((boxes) => boxes.map(({ value }) => value));
+  const { results } = await bundled.post('/trajectory', {
+    items: responses.map((response) => ({ prompt: '', response })),
+  });
+  t.same(
+    await textsOf(page, '.tokens'),
+    responses.map((response) => `${response}end`),
+  );
+  t.same(
+    (await textsOf(page, '.reward')).map((text) => Number(text.slice(7))),
+    results.map(({ reward }) => Number(reward.toFixed(2))),
+  );
+  t.ok(results[0].reward > results[1].reward, 'the model handles the example');
+  t.same(await textsOf(page, '.first span:last-child'), [responses[1].split('\n\n')[1]]);
+  t.equal(await page.locator('#plot polyline').count(), 2);
+  t.ok(await page.locator('#warning').isHidden());
+
+  const fell = page.locator('.token', { hasText: 'fell' });
+  await fell.hover();
+  t.match(
+    await page.textContent('#readout'),
+    `Response 2, " fell": ${results[1].increments[results[1].tokens.indexOf(' fell')].toFixed(2)}`,
+  );
+  t.match(await fell.getAttribute('class'), /down.*pointed/);
+  if (process.env.UPDATE_TABLES)
+    await page.screenshot({
+      path: fileURLToPath(new URL('../../docs/explorer.png', import.meta.url)),
+    });
+
+  const { x, y, width, height } = await page.locator('.marker').boundingBox();
+  await page.locator('.token').first().hover();
+  await page.mouse.move(x + width / 2, y + height / 2);
+  t.same(await textsOf(page, '.pointed'), [' fell'], 'the plot points at the text too');
+
+  await page.locator('#threshold').fill('-1');
+  t.equal(await page.locator('.wrong').count(), 0);
+  await page.locator('#threshold').fill('1');
+  t.same([await page.locator('.wrong').count(), await page.locator('.first').count()], [4, 2]);
+  await page.selectOption('#method', 'sigmoid_ratio');
+  await settled();
+  t.equal(await page.inputValue('#threshold'), '0.8');
+  await finish();
+});
+
+t.test('it works by keyboard alone', async (t) => {
+  const { page, settled, finish } = await open(t, bundled);
+  const press = async (...keys) => {
+    for (const key of keys) await page.keyboard.press(key);
+  };
+  await press('Tab', 'Tab', 'Tab', 'Control+A');
+  await page.keyboard.type('I lost my dog');
+  await press('Control+Enter');
+  await settled();
+  await press(...Array(8).fill('Tab'), 'ArrowRight');
+  t.same(await textsOf(page, '.pointed'), [' lost']);
+  await press('End');
+  t.match(await page.textContent('#readout'), /^Response 1, the end/);
+  await finish();
+});
+
+t.test('text stays text, and errors are shown', async (t) => {
+  const { page, score } = await open(t, bundled);
+  const markup = '<img src=x onerror="alert(1)"> \u{1F44D}\n\n</div><script>1</script>';
+  await page.getByRole('button', { name: 'Add a response' }).click();
+  await page.getByRole('textbox', { name: 'Response 3' }).fill(markup);
+  await page.getByRole('button', { name: 'Remove response 1' }).click();
+  await score();
+  t.equal((await textsOf(page, '.tokens'))[1], `${markup}end`);
+  t.equal(await page.locator('main img, main script').count(), 0);
+  await t.rejects(
+    page.evaluate(() => document.body.insertAdjacentHTML('beforeend', '<b>')),
+    /TrustedHTML/,
+    'and the policy forbids markup',
+  );
+  await page.close();
+
+  const second = await open(t, bundled);
+  await second.page.getByRole('textbox', { name: 'Response 2' }).fill('x '.repeat(2000));
+  await second.score();
+  t.match(
+    await second.page.getByRole('alert').textContent(),
+    /^Response 2: \d+ tokens exceed the limit/,
+  );
+  await second.finish();
+});
+
+t.test('it asks for the key, and warns about a model that is not coherent', async (t) => {
+  const server = await startServer(t, [
+    await tinyCheckpoint({ coherent: false }),
+    '--device',
+    'cpu',
+    '--api-key',
+    'key',
+  ]);
+  const { page, score, finish } = await open(t, server);
+  t.match(await page.textContent('#error'), /needs its API key/);
+  await page.keyboard.type('wrong');
+  await score();
+  t.match(await page.textContent('#error'), /is wrong/);
+  await page.fill('#key', 'key');
+  await score();
+  t.ok(await page.locator('#error').isHidden());
+  t.match(await page.textContent('#warning'), /not trained to be coherent/);
+  await finish();
+});
+
+t.test('it fits a phone, and follows a dark scheme', async (t) => {
+  const { page, score, finish } = await open(t, bundled, {
+    viewport: { width: 360, height: 740 },
+    colorScheme: 'dark',
+  });
+  await page.getByRole('textbox', { name: 'Response 1' }).fill('x'.repeat(200));
+  await score();
+  t.equal(await page.evaluate(() => document.documentElement.scrollWidth), 360);
+  t.equal(
+    await page.evaluate(() => getComputedStyle(document.body).backgroundColor),
+    'rgb(18, 21, 27)',
+  );
+  await finish();
+});

@@ -1,0 +1,113 @@
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { gzipSync } from 'node:zlib';
+import { parquetWriteBuffer } from 'hyparquet-writer';
+import t from 'tap';
+import { Dropped } from '../../dist/data/entries.js';
+import { readPairs } from '../../dist/data/pairs.js';
+import { scratch } from '../helpers/models.js';
+
+function save(bytes) {
+  const path = join(scratch(), 'data');
+  writeFileSync(path, bytes);
+  return path;
+}
+
+const read = async (bytes, options) =>
+  (await readPairs([save(bytes)], new Dropped(), options)).map(({ prompt, chosen, rejected }) => ({
+    prompt: prompt[0].content,
+    chosen,
+    rejected,
+  }));
+
+const ROWS = [
+  { prompt: 'Caf\u00E9?', chosen: '\u201CYes\u201D, "now"; ok\nthen {', rejected: '5' },
+  { prompt: '', chosen: '[1]', rejected: ' \\ ' },
+];
+const JSONL = ROWS.map((row) => `${JSON.stringify(row)}\n`).join('');
+const cell = (text) => (/[",;\n]/.test(text) ? `"${text.replaceAll('"', '""')}"` : text);
+const table = (delimiter, header = Object.keys(ROWS[0])) =>
+  [header, ...ROWS.map(Object.values)]
+    .map((cells) => `${cells.map(cell).join(delimiter)}\n`)
+    .join('');
+const CSV = table(',');
+const PARQUET = Buffer.from(
+  parquetWriteBuffer({
+    rowGroupSize: 1,
+    columnData: Object.keys(ROWS[0]).map((name) => ({ name, data: ROWS.map((row) => row[name]) })),
+  }),
+);
+const WINDOWS_1252 = Buffer.from(CSV.replace('\u201C', '\x93').replace('\u201D', '\x94'), 'latin1');
+
+const FILES = {
+  'JSON Lines': JSONL,
+  'two such files joined, each with a mark': `\uFEFF${JSONL.replace('\n', '\r\n\r\n\uFEFF')}`,
+  'a JSON array': JSON.stringify(ROWS),
+  'an indented array': JSON.stringify(ROWS, null, 2),
+  'other letter case': JSONL.replaceAll('"prompt"', '"Prompt"'),
+  CSV,
+  TSV: table('\t'),
+  'semicolons, with their hint': `sep=;\n${table(';')}`,
+  'a mark, CRLF and blank rows': `\uFEFF${CSV.replace('rejected\n', 'rejected\n\n,,\n').replaceAll('\n', '\r\n')}`,
+  'a title, and padded names': `Prompt, "ratings of 2026\n\n${table(',', [' PROMPT', 'Chosen ', 'Rejected', ''])}`,
+  'UTF-16': Buffer.from(`\uFEFF${table('\t')}`, 'utf16le'),
+  'UTF-16, big-endian, with no mark': Buffer.from(JSONL, 'utf16le').swap16(),
+  gzip: gzipSync(CSV),
+  Parquet: PARQUET,
+  'gzipped Parquet': gzipSync(PARQUET),
+};
+
+t.test('a file as people really save it reads as the clean one does', async (t) => {
+  for (const [name, bytes] of Object.entries(FILES)) t.same(await read(bytes), ROWS, name);
+  t.same(await read(WINDOWS_1252, { encoding: 'windows-1252' }), ROWS, 'a code page');
+  t.same(
+    await read(table(',', ['Q', 'rejected', 'chosen']), {
+      column: ['prompt=q', 'chosen=rejected', 'rejected=chosen'],
+    }),
+    ROWS,
+    'other names',
+  );
+  t.same([await read(''), await read('[]')], [[], []]);
+});
+
+t.test('rows that cross the boundaries of reads stay whole', async (t) => {
+  const many = Array(3000).fill(ROWS).flat();
+  const body = CSV.slice(CSV.indexOf('\n') + 1);
+  for (const text of [JSONL.repeat(3000), (CSV + body.repeat(2999)).replaceAll('\n', '\r\n')]) {
+    t.ok(JSON.stringify(await read(text)) === JSON.stringify(many));
+  }
+});
+
+t.test('messages in a cell are read as JSON', async (t) => {
+  const messages = cell(JSON.stringify([{ role: 'user', content: 'Q' }]));
+  t.same(await read(`prompt,chosen,rejected\n${messages},a,b`), [
+    { prompt: 'Q', chosen: 'a', rejected: 'b' },
+  ]);
+});
+
+t.test('what is ambiguous or damaged is named, with its line', async (t) => {
+  const cases = [
+    [WINDOWS_1252, /data:2: not utf-8 text.*--encoding/],
+    [`${CSV}a,b, c,d\n`, /data:5: 4 cells under 3 columns/],
+    [`${CSV}a,b\n`, /data:5: 2 cells under 3 columns/],
+    ['prompt,chosen,rejected\na,"b,c\n', /data:2: a quote .* never closed/],
+    ['prompt,chosen,chosen\n', /two columns are named "chosen"/],
+    ['prompt,Prompt,chosen,rejected\na,b,c,d', /data:2: the columns .* differ only in case/],
+    [`prompt,chosen,rejected\n"[{'role': 'user'}]",a,b`, /data:2: prompt: holds a Python literal/],
+    ['q,a\n1,2', /no header .* --column/],
+    [
+      '{"question": "q", "answer": "a"}',
+      /data:1: found no .* among \["question","answer"\]; name your columns/,
+    ],
+    [`${JSONL}{"prompt": "a}\n${JSONL}`, /data:3: not valid JSON/],
+    [`${JSONL}["a"]`, /data:3: expected a JSON object/],
+    [JSON.stringify(ROWS).slice(0, -1), /the array is never closed/],
+    [gzipSync(JSONL).subarray(0, 40), /gzip data is damaged/],
+    [PARQUET.subarray(0, 60), /Parquet data is damaged/],
+    ['PK\x03\x04', /is a spreadsheet/],
+  ];
+  for (const [bytes, message] of cases) await t.rejects(read(bytes), message);
+  await t.rejects(read(CSV, { column: ['promt=q'] }), /must be FIELD=COLUMN/);
+  await t.rejects(read(CSV, { column: ['prompt=q'] }), /data:2: there is no column "q"/);
+  await t.rejects(read(CSV, { encoding: 'klingon' }), /--encoding "klingon" is unknown/);
+});
