@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from task import Problem, problems, question, solution
+from task import problems, question, solution
 from tokenizers import ByteLevelBPETokenizer
 from transformers import PreTrainedTokenizerFast, Qwen3Config, Qwen3ForCausalLM
 
