@@ -14,6 +14,15 @@ if ! "$python" -c 'import sys; sys.exit(not (3, 11) <= sys.version_info[:2] <= (
   exit 1
 fi
 
+if ! command -v go >/dev/null; then
+  echo "The conformance checks need Go, to build Helm." >&2
+  exit 1
+fi
+# The slowest step, so it is unoptimised and runs beside the rest.
+GOBIN=$PWD/.tools/bin CGO_ENABLED=0 go install -gcflags='all=-N -l -dwarf=false' -ldflags='-s -w' \
+  helm.sh/helm/v4/cmd/helm@v4.3.2 2>&1 | { grep -v '^go: downloading' || true; } &
+helm_build=$!
+
 if [ ! -x .tools/venv/bin/uv ]; then
   "$python" -m venv .tools/venv
   .tools/venv/bin/pip install --quiet --disable-pip-version-check uv
@@ -28,14 +37,6 @@ uv venv --allow-existing --python "$python" .tools/trainers
 uv pip install --python .tools/trainers -r test/conformance/requirements-trainers.txt --editable python
 # Its own requirements need a GPU to build. The client code that we run needs none of them.
 uv pip install --python .tools/trainers --no-deps openrlhf==0.11.2
-
-if ! command -v go >/dev/null; then
-  echo "The conformance checks need Go, to build Helm." >&2
-  exit 1
-fi
-# Unoptimised, since that builds much faster.
-GOBIN=$PWD/.tools/bin CGO_ENABLED=0 go install -gcflags='all=-N -l -dwarf=false' -ldflags='-s -w' \
-  helm.sh/helm/v4/cmd/helm@v4.3.2 2>&1 | { grep -v '^go: downloading' || true; }
 
 # Debian's package is only unpacked, which needs no root.
 if command -v nginx >/dev/null; then
@@ -56,4 +57,6 @@ if ! command -v chromium >/dev/null; then
   DEBIAN_FRONTEND=noninteractive apt-get -qq install --no-install-recommends chromium fonts-dejavu-core >/dev/null
 fi
 
+wait "$helm_build"
+.tools/bin/helm version >/dev/null
 echo "$wanted" >"$stamp"
