@@ -3,7 +3,6 @@ import { cpSync, mkdirSync, readFileSync, renameSync, symlinkSync, writeFileSync
 import { join } from 'node:path';
 import { gzipSync } from 'node:zlib';
 import fc from 'fast-check';
-import { parquetWriteBuffer } from 'hyparquet-writer';
 import t from 'tap';
 import { Dropped } from '../dist/data/entries.js';
 import { readPairs } from '../dist/data/pairs.js';
@@ -24,6 +23,7 @@ import {
   tinyCheckpoint,
   writeLines,
 } from './helpers/models.js';
+import { parquetOf } from './helpers/parquet.js';
 
 const checkpoint = await tinyCheckpoint({
   family: 'llama',
@@ -130,7 +130,7 @@ const CSV = 'prompt,chosen,rejected\n"a ""b"" c",c,d\n';
 for (const [name, bytes] of Object.entries({
   CSV,
   gzip: gzipSync(CSV),
-  Parquet: Buffer.from(parquetWriteBuffer({ columnData })),
+  Parquet: parquetOf({ columnData }),
 })) {
   const path = join(scratch(), name);
   writeFileSync(path, bytes);

@@ -1,10 +1,10 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { parquetWriteBuffer } from 'hyparquet-writer';
 import t from 'tap';
 import { launch, startServer, tcrm } from '../helpers/cli.js';
 import { exportBundle } from '../helpers/graphs.js';
 import { scratch, tinyCheckpoint, writeLines } from '../helpers/models.js';
+import { parquetOf } from '../helpers/parquet.js';
 import { eventually } from '../helpers/processes.js';
 
 const bundle = await exportBundle(await tinyCheckpoint());
@@ -64,7 +64,7 @@ t.test('large integers keep every digit', async (t) => {
     { name: 'prompt', data: ['Q'] },
     { name: 'response', data: ['a'] },
   ];
-  writeFileSync(parquet, Buffer.from(parquetWriteBuffer({ columnData })));
+  writeFileSync(parquet, parquetOf({ columnData }));
   for (const file of [json, parquet])
     t.equal(
       (await score(file)).stdout,
