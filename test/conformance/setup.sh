@@ -18,6 +18,7 @@ if ! command -v go >/dev/null; then
   echo "The conformance checks need Go, to build Helm." >&2
   exit 1
 fi
+mkdir -p .tools/bin
 # The slowest step, so it is unoptimised and runs beside the rest.
 GOBIN=$PWD/.tools/bin CGO_ENABLED=0 go install -gcflags='all=-N -l -dwarf=false' -ldflags='-s -w' \
   helm.sh/helm/v4/cmd/helm@v4.3.2 2>&1 | { grep -v '^go: downloading' || true; } &
