@@ -23,7 +23,7 @@ import {
   tinyCheckpoint,
   writeLines,
 } from './helpers/models.js';
-import { parquetOf } from './helpers/parquet.js';
+import { parquetPath } from './helpers/parquet.js';
 
 const checkpoint = await tinyCheckpoint({
   family: 'llama',
@@ -122,15 +122,11 @@ survives('manifest.json', join(bundle, 'manifest.json'), jsonDamage, async () =>
   prepare(await findModel(bundle, undefined, SILENT), CPU, {}, SILENT),
 );
 survives('pairs', pairs, jsonDamage, () => readPairs([pairs], new Dropped()));
-const columnData = ['prompt', 'chosen', 'rejected'].map((name) => ({
-  name,
-  data: [name, `"${name}"`],
-}));
 const CSV = 'prompt,chosen,rejected\n"a ""b"" c",c,d\n';
 for (const [name, bytes] of Object.entries({
   CSV,
   gzip: gzipSync(CSV),
-  Parquet: parquetOf({ columnData }),
+  Parquet: readFileSync(parquetPath('pairs')),
 })) {
   const path = join(scratch(), name);
   writeFileSync(path, bytes);

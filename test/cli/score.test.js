@@ -4,7 +4,7 @@ import t from 'tap';
 import { launch, startServer, tcrm } from '../helpers/cli.js';
 import { exportBundle } from '../helpers/graphs.js';
 import { scratch, tinyCheckpoint, writeLines } from '../helpers/models.js';
-import { parquetOf } from '../helpers/parquet.js';
+import { parquetPath } from '../helpers/parquet.js';
 import { eventually } from '../helpers/processes.js';
 
 const bundle = await exportBundle(await tinyCheckpoint());
@@ -56,20 +56,12 @@ t.test('each shape of row keeps its fields and gains its reward', async (t) => {
   );
 });
 
-t.test('large integers keep every digit', async (t) => {
-  const [json, parquet] = [join(scratch(), 'a.json'), join(scratch(), 'a.parquet')];
-  writeFileSync(json, '[{\r\n  "id":9007199254740993,\n"prompt":"Q","response":"a"\n}]');
-  const columnData = [
-    { name: 'id', data: [9007199254740993n] },
-    { name: 'prompt', data: ['Q'] },
-    { name: 'response', data: ['a'] },
-  ];
-  writeFileSync(parquet, parquetOf({ columnData }));
-  for (const file of [json, parquet])
-    t.equal(
-      (await score(file)).stdout,
-      `{"id":9007199254740993,"prompt":"Q","response":"a","reward":${a}}\n`,
-    );
+t.test('nested messages and large integers come through whole', async (t) => {
+  const fields = '"id":9007199254740993,"prompt":[{"role":"user","content":"Q"}],"response":"a"';
+  const json = join(scratch(), 'a.json');
+  writeFileSync(json, `[{\r\n  ${fields}\n}]`);
+  for (const file of [json, parquetPath('nested')])
+    t.equal((await score(file)).stdout, `{${fields},"reward":${a}}\n`);
 });
 
 t.test('standard input is scored as it comes', async (t) => {

@@ -1,11 +1,11 @@
-import { writeFileSync } from 'node:fs';
+import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { gzipSync } from 'node:zlib';
 import t from 'tap';
 import { Dropped } from '../../dist/data/entries.js';
 import { readPairs } from '../../dist/data/pairs.js';
 import { scratch } from '../helpers/models.js';
-import { parquetOf } from '../helpers/parquet.js';
+import { parquetPath } from '../helpers/parquet.js';
 
 function save(bytes) {
   const path = join(scratch(), 'data');
@@ -31,10 +31,7 @@ const table = (delimiter, header = Object.keys(ROWS[0])) =>
     .map((cells) => `${cells.map(cell).join(delimiter)}\n`)
     .join('');
 const CSV = table(',');
-const PARQUET = parquetOf({
-  rowGroupSize: 1,
-  columnData: Object.keys(ROWS[0]).map((name) => ({ name, data: ROWS.map((row) => row[name]) })),
-});
+const PARQUET = readFileSync(parquetPath('pairs'));
 const WINDOWS_1252 = Buffer.from(CSV.replace('\u201C', '\x93').replace('\u201D', '\x94'), 'latin1');
 
 const FILES = {

@@ -1,6 +1,5 @@
-import { createRequire } from 'node:module';
+import { fileURLToPath } from 'node:url';
 
-// Required, because tap's import hook cannot follow this package's own imports.
-const { parquetWriteBuffer } = createRequire(import.meta.url)('hyparquet-writer');
-
-export const parquetOf = (options) => Buffer.from(parquetWriteBuffer(options));
+/** Written by PyArrow: `pairs` in two row groups with Snappy, and `nested` with Zstandard. */
+export const parquetPath = (name) =>
+  fileURLToPath(new URL(`../fixtures/parquet/${name}.parquet`, import.meta.url));
