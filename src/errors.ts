@@ -27,6 +27,10 @@ export function messageOf(error: unknown): string {
   return error instanceof Error ? error.message : String(error);
 }
 
+/** A refusal by the operating system, such as a full disk or a denied path. */
+export const isSystemError = (error: unknown): error is Error =>
+  error instanceof Error && 'syscall' in error;
+
 /** The same failure, saying where it happened. Anything else is a bug, and passes unchanged. */
 export function locate(error: unknown, place: string): unknown {
   if (!place || !(error instanceof TcrmError)) return error;

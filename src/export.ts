@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { CPU } from './engine/device.js';
 import { EngineProcess } from './engine/process.js';
 import { recordReference } from './engine/reference.js';
-import { at, TcrmError } from './errors.js';
+import { at, isSystemError, TcrmError } from './errors.js';
 import { buildAtomically, isFolder, isVacant, sha256, withDraft } from './files.js';
 import { lengthLimit } from './model/architectures/index.js';
 import { bundleFiles, isBundle, sealBundle } from './model/bundle.js';
@@ -160,7 +160,7 @@ export async function exportToCache(
   } catch (error) {
     // Another server may have finished the same export first.
     if (isBundle(folder)) return folder;
-    if (!(error instanceof Error && 'syscall' in error)) throw error;
+    if (!isSystemError(error)) throw error;
     throw new TcrmError(
       `the export failed (${error.message}); free some space, or change --cache-dir`,
     );

@@ -14,6 +14,8 @@ import { z } from 'zod';
 import { at, messageOf, TcrmError } from './errors.js';
 import { validate } from './validate.js';
 
+const DRAFT_PREFIX = '.partial-';
+
 export const jsonObject = z.record(z.string(), z.unknown());
 export type JsonObject = z.output<typeof jsonObject>;
 
@@ -22,7 +24,9 @@ export const isFolder = (path: string): boolean => statOf(path)?.isDirectory() ?
 
 /** Leaves out what a file system, a desktop or an interrupted write puts in an empty folder. */
 export const visibleEntries = (folder: string): string[] =>
-  readdirSync(folder).filter((name) => !/^(lost\+found|\.DS_Store|\.partial-.*)$/.test(name));
+  readdirSync(folder).filter(
+    (name) => !name.startsWith(DRAFT_PREFIX) && !['lost+found', '.DS_Store'].includes(name),
+  );
 
 /** Whether writing a folder at `path` would lose nothing. */
 export const isVacant = (path: string): boolean =>
@@ -61,7 +65,6 @@ export function readJson<Schema extends z.ZodType>(path: string, schema: Schema)
 
 export const formatJson = (value: unknown): string => `${JSON.stringify(value, null, 2)}\n`;
 
-const DRAFT_PREFIX = '.partial-';
 /** No write takes this long, so an older draft was left by a process that was killed. */
 const STALE_DRAFT_MS = 6 * 3600 * 1000;
 

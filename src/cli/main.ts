@@ -1,7 +1,7 @@
 #!/usr/bin/env node
 import { constants } from 'node:os';
 import { Command } from 'commander';
-import { TcrmError } from '../errors.js';
+import { isSystemError, TcrmError } from '../errors.js';
 import { VERSION } from '../version.js';
 import { doctorCommand } from './doctor.js';
 import { explainCommand } from './explain.js';
@@ -43,9 +43,8 @@ for (const signal of ['SIGINT', 'SIGTERM'] as const) {
 try {
   await program.parseAsync();
 } catch (error) {
-  // A full disk or a denied path is the user's to fix too. Only a bug gets a stack trace.
-  const isSystemError = error instanceof Error && 'syscall' in error;
-  if (!(error instanceof TcrmError || isSystemError)) throw error;
+  // Only a bug gets a stack trace.
+  if (!(error instanceof TcrmError || isSystemError(error))) throw error;
   terminalReporter().note(`error: ${error.message}`);
   process.exitCode = 1;
 }

@@ -39,7 +39,7 @@ export function scoreCommand(program: Command): void {
         share = reached;
       });
       const scoring = {
-        ...flags,
+        field: flags.field,
         dropped,
         score: judge.score.bind(judge),
         onTruncated: () => truncated++,
