@@ -10,15 +10,15 @@ import { buildAtomically, isFolder, isVacant, sha256, withDraft } from './files.
 import { lengthLimit } from './model/architectures/index.js';
 import { bundleFiles, isBundle, sealBundle } from './model/bundle.js';
 import {
+  type Checkpoint,
   type CloseOn,
-  findTensors,
+  calibrationOf,
+  findWeights,
   openCheckpoint,
   rewardNetwork,
-  weightFiles,
 } from './model/checkpoint.js';
 import type { Manifest, Precision } from './model/manifest.js';
 import { parametersOf } from './model/network.js';
-import type { TensorEntry } from './model/safetensors.js';
 import {
   GRAPH_FILES,
   type ServingGraphs,
@@ -31,6 +31,7 @@ import {
   type TokenizerFiles,
   writeTokenizerFiles,
 } from './model/tokenizer-files.js';
+import type { Weight } from './model/weights.js';
 import type { Reporter } from './reporter.js';
 import { Chat } from './text/chat.js';
 import { sampleInputs } from './text/samples.js';
@@ -46,7 +47,9 @@ interface Plan {
   source: Source;
   manifest: Omit<Manifest, 'reference' | 'files'>;
   graphs: ServingGraphs;
-  tensors: Map<string, TensorEntry>;
+  weights: Map<string, Weight>;
+  /** Tells whether the files behind `weights` have changed. */
+  stamp: unknown;
   tokenizer: TokenizerFiles;
   samples: number[][];
 }
@@ -61,12 +64,12 @@ export async function planExport(
       `${source.path} is not a Hugging Face checkpoint; give a checkpoint's folder`,
     );
   }
-  const checkpoint = await openCheckpoint(source.path);
+  const checkpoint = await openCheckpoint(source);
   const { architecture, config, record } = checkpoint;
   const network = rewardNetwork(checkpoint);
-  const tensors = findTensors(checkpoint, parametersOf(network));
+  const weights = findWeights(checkpoint, parametersOf(network));
   const closeOn = options.closeOn ?? record?.close_on ?? 'template';
-  const given = readTokenizerFiles(source.path);
+  const given = readTokenizerFiles(checkpoint.tokenizerFolder);
   const { chat, files } = at(source.path, () => Chat.derive(given, config, closeOn));
 
   const maxLength = lengthLimit(architecture);
@@ -88,16 +91,36 @@ export async function planExport(
     chat: chat.settings,
     coherent: Boolean(options.assumeCoherent || record?.coherent),
     training: record?.training ?? null,
+    calibration: calibrationOf(record, closeOn),
   };
   const graphs = servingGraphs(network, options.precision);
   const samples = at(source.path, () => sampleInputs(chat, manifest));
-  return { source, manifest, graphs, tensors, tokenizer: files, samples };
+  return {
+    source,
+    manifest,
+    graphs,
+    weights,
+    stamp: stampOf(checkpoint),
+    tokenizer: files,
+    samples,
+  };
+}
+
+function stampOf({ tensors, adapter }: Checkpoint): unknown {
+  const factors = [...(adapter?.updates.values() ?? [])].map(({ a }) => a);
+  const files = [...new Set([...tensors.values(), ...factors].map(({ path }) => path))].map(
+    (path) => {
+      const { size, mtimeMs, ctimeMs, ino } = statSync(path);
+      return [size, mtimeMs, ctimeMs, ino];
+    },
+  );
+  return [files, adapter?.config];
 }
 
 async function writeBundle(plan: Plan, folder: string, reporter: Reporter): Promise<void> {
   // The manifest holds the template.
   await writeTokenizerFiles(folder, { ...plan.tokenizer, chatTemplate: undefined });
-  await writeGraphs(folder, plan.graphs, plan.tensors, reporter);
+  await writeGraphs(folder, plan.graphs, plan.weights, reporter);
   const engine = new EngineProcess({
     path: join(folder, GRAPH_FILES.cpu),
     device: CPU,
@@ -133,24 +156,18 @@ export async function exportTo(
   });
 }
 
-/** Returns the bundle's folder. Whatever could change the bundle is part of that folder's name. */
+/**
+ * Returns the bundle's folder. Whatever could change the bundle is part of that folder's name, so it
+ * leaves the calibration out, which would cost a new export.
+ */
 export async function exportToCache(
-  plan: Plan,
+  given: Plan,
   cache: string,
   reporter: Reporter,
 ): Promise<string> {
-  const { source, manifest, graphs, tokenizer } = plan;
-  const weights = weightFiles(source.path).map((file) => {
-    const { size, mtimeMs, ctimeMs, ino } = statSync(join(source.path, file));
-    return [size, mtimeMs, ctimeMs, ino];
-  });
-  const inputs = [
-    manifest,
-    tokenizer,
-    weights,
-    sha256(graphs.cpu.bytes),
-    sha256(graphs.cuda.bytes),
-  ];
+  const plan = { ...given, manifest: { ...given.manifest, calibration: undefined } };
+  const { source, manifest, graphs, tokenizer, stamp } = plan;
+  const inputs = [manifest, tokenizer, stamp, sha256(graphs.cpu.bytes), sha256(graphs.cuda.bytes)];
   const folder = join(cache, sha256(JSON.stringify(inputs)).slice(0, 24));
   if (isBundle(folder)) return folder;
 

@@ -9,7 +9,7 @@ import {
   statSync,
 } from 'node:fs';
 import { mkdir, open, rename, writeFile } from 'node:fs/promises';
-import { dirname, join } from 'node:path';
+import { basename, dirname, join, resolve } from 'node:path';
 import { z } from 'zod';
 import { at, messageOf, TcrmError } from './errors.js';
 import { validate } from './validate.js';
@@ -18,6 +18,10 @@ const DRAFT_PREFIX = '.partial-';
 
 export const jsonObject = z.record(z.string(), z.unknown());
 export type JsonObject = z.output<typeof jsonObject>;
+
+/** For a report. It has the folder's name too, since so many files are called train.jsonl. */
+export const fileName = (path: string): string =>
+  path === '-' ? 'standard input' : join(basename(dirname(resolve(path))), basename(path));
 
 export const isFile = (path: string): boolean => statOf(path)?.isFile() ?? false;
 export const isFolder = (path: string): boolean => statOf(path)?.isDirectory() ?? false;

@@ -6,17 +6,20 @@ import { at, TcrmError } from './errors.js';
 import { exportToCache, planExport } from './export.js';
 import { isFile, readJson, sha256, sha256OfFile } from './files.js';
 import { readManifest, verifyBundle } from './model/bundle.js';
-import { CONFIG_FILE, readRecord } from './model/checkpoint.js';
+import { CONFIG_FILE, calibrationOf, readRecord } from './model/checkpoint.js';
 import { confine } from './model/confine.js';
 import { userCache } from './model/hub.js';
 import type { Manifest, Reference } from './model/manifest.js';
-import type { Source } from './model/source.js';
-import { readTokenizerFiles, TOKENIZER_FILE } from './model/tokenizer-files.js';
+import { homeOf, type Source } from './model/source.js';
+import { readTokenizerFiles } from './model/tokenizer-files.js';
 import type { Options } from './options.js';
 import type { Reporter } from './reporter.js';
 import { Chat } from './text/chat.js';
 
-type Facts = Pick<Manifest, 'name' | 'max_length' | 'vocabulary_size' | 'coherent' | 'training'> & {
+type Facts = Pick<
+  Manifest,
+  'name' | 'max_length' | 'vocabulary_size' | 'coherent' | 'training' | 'calibration'
+> & {
   /** Unknown for a foreign graph. */
   architecture: string | null;
   precision: Manifest['precision'] | null;
@@ -39,9 +42,11 @@ export async function prepare(
 ): Promise<Prepared> {
   if (source.kind === 'onnx') return prepareForeign(source, options);
   let folder = source.path;
+  let calibration: Facts['calibration'];
   if (source.kind !== 'bundle') {
     const precision = options.precision ?? (device.provider === 'cuda' ? 'fp16' : 'fp32');
     const plan = await planExport(source, { precision, closeOn: options.closeOn }, reporter);
+    calibration = plan.manifest.calibration;
     folder = await exportToCache(plan, options.cacheDir ?? join(userCache(), 'tcrm'), reporter);
   }
 
@@ -53,7 +58,11 @@ export async function prepare(
   }
   await verifyBundle(folder, manifest);
   return {
-    facts: { ...manifest, fingerprint: fingerprintOf([manifest.files, manifest.chat]) },
+    facts: {
+      calibration,
+      ...manifest,
+      fingerprint: fingerprintOf([manifest.files, manifest.chat]),
+    },
     chat: new Chat(readTokenizerFiles(folder), manifest.chat),
     graph: join(folder, manifest.graphs[device.provider]),
     reference: manifest.reference,
@@ -67,13 +76,8 @@ const foreignConfigSchema = z.looseObject({
   n_positions: size,
 });
 
-async function prepareForeign({ path, name }: Source, options: Options): Promise<Prepared> {
-  // Hub repositories keep their graphs in a subfolder, `onnx/`.
-  const folder = [dirname(path), join(dirname(path), '..')].find((candidate) =>
-    isFile(join(candidate, TOKENIZER_FILE)),
-  );
-  if (!folder)
-    throw new TcrmError(`${path} has no ${TOKENIZER_FILE} beside it; copy the model's there`);
+async function prepareForeign(source: Source, options: Options): Promise<Prepared> {
+  const [{ path, name }, folder] = [source, homeOf(source)];
   confine(dirname(path));
   confine(folder);
   const configPath = join(folder, CONFIG_FILE);
@@ -95,6 +99,7 @@ async function prepareForeign({ path, name }: Source, options: Options): Promise
     vocabulary_size: config.vocab_size ?? chat.tokenizer.size,
     coherent: record?.coherent ?? false,
     training: record?.training ?? null,
+    calibration: calibrationOf(record, chat.settings.close_on),
     fingerprint: fingerprintOf([await Promise.all(parts.map(sha256OfFile)), files, chat.settings]),
   };
   return { facts, chat, graph: path };

@@ -52,7 +52,7 @@ import { VERSION } from './version.js';
 
 const NOT_COHERENT =
   'this model was not trained to be coherent, so only its final reward is meaningful; ' +
-  'train it with "tcrm train", or pass --assume-coherent if it is a TCRM';
+  'make it so with "tcrm train --objective value", or pass --assume-coherent if it is a TCRM';
 
 /** How long one request may hold the event loop before others get a turn. */
 const TIME_SLICE_MS = 10;
@@ -108,15 +108,17 @@ export class Scorer {
 
   async steps(request: StepsRequest, call: CallOptions = {}): Promise<StepsResponse> {
     const parsed = stepsRequest.parse(request);
-    const { separator, method = DEFAULT_STEP_METHOD } = parsed.options;
-    const threshold = parsed.options.threshold ?? DEFAULT_THRESHOLDS[method];
+    const { calibration } = this.#model.facts;
+    const { separator, method = calibration?.method ?? DEFAULT_STEP_METHOD } = parsed.options;
+    const threshold =
+      parsed.options.threshold ?? (calibration?.thresholds ?? DEFAULT_THRESHOLDS)[method];
     const answer = await this.answer(
       parsed,
       call,
       (scored) => stepsResult(scored, { separator, method, threshold }),
       (item, sequence) => checkSteps(item, sequence, separator),
     );
-    return { ...answer, ...this.warning() };
+    return { ...answer, calibrated: Boolean(calibration), ...this.warning() };
   }
 
   async values(request: ValuesRequest, call: CallOptions = {}): Promise<ValuesResponse> {
@@ -142,6 +144,8 @@ export class Scorer {
       precision: facts.precision,
       coherent: facts.coherent,
       training: facts.training,
+      calibrated: Boolean(facts.calibration),
+      calibration: structuredClone(facts.calibration) ?? null,
       vocabulary: structuredClone(this.#vocabulary),
       closing_token_ids: [...chat.settings.closing_ids],
       truncate: this.#options.truncate,

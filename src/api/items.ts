@@ -3,7 +3,13 @@ import { TcrmError } from '../errors.js';
 import type { Chat } from '../text/chat.js';
 import { markLiterals, unmarkLiterals } from '../text/literals.js';
 import { messagesOf, textOf } from '../text/messages.js';
-import { checkVocabulary, type Sequence, type Truncation, truncate } from '../text/sequence.js';
+import {
+  checkVocabulary,
+  idsOf,
+  type Sequence,
+  type Truncation,
+  truncate,
+} from '../text/sequence.js';
 import type { Message } from '../text/template.js';
 import { cleanTemplated, isTemplated, withoutStopTokens } from '../text/templated.js';
 import { type CommonOptions, type Item, LIMITS } from './requests.js';
@@ -17,7 +23,7 @@ export interface Encoding extends CommonOptions {
 
 export function encodeItem(item: Item, chat: Chat, encoding: Encoding): Sequence {
   const sequence = wholeSequence(item, chat, encoding);
-  checkVocabulary(sequence, encoding.vocabularySize);
+  checkVocabulary(idsOf(sequence), encoding.vocabularySize);
   return truncate(sequence, encoding.maxLength, encoding.truncate);
 }
 

@@ -2,6 +2,7 @@
 import { z } from 'zod';
 import { ERROR_CODES } from '../errors.js';
 import { jsonObject } from '../files.js';
+import { calibrationSchema } from '../model/calibration.js';
 import { PRECISIONS } from '../model/manifest.js';
 import { STEP_METHODS } from '../reward/steps.js';
 import { TRUNCATIONS } from '../text/sequence.js';
@@ -65,9 +66,13 @@ const warning = z
   .optional()
   .describe('Present when the model was not trained to be coherent.');
 
+const calibrated = z
+  .boolean()
+  .describe('False until `tcrm calibrate` has chosen the default step method and thresholds.');
+
 export const scoreResponse = envelope(scoreResult);
 export const trajectoryResponse = envelope(trajectoryResult).extend({ warning });
-export const stepsResponse = envelope(stepsResult).extend({ warning });
+export const stepsResponse = envelope(stepsResult).extend({ calibrated, warning });
 export const valuesResponse = envelope(valuesResult);
 
 export const infoResponse = z.object({
@@ -82,6 +87,8 @@ export const infoResponse = z.object({
   precision: z.enum(PRECISIONS).nullable().describe('Null for a foreign ONNX file.'),
   coherent: z.boolean().describe('Whether the curve was trained to predict the final reward.'),
   training: jsonObject.nullable().describe('How `tcrm train` made the model. Its fields may vary.'),
+  calibrated,
+  calibration: calibrationSchema.nullable(),
   vocabulary: z.object({
     fingerprint: z
       .string()

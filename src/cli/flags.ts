@@ -6,6 +6,13 @@ import { validate } from '../validate.js';
 
 export const jsonFlag = z.boolean().default(false).describe('print the result as JSON');
 
+export const separatorFlag = z
+  .string()
+  .default('\\n\\n')
+  .meta({ placeholder: 'text', description: 'what joins the steps; \\n is a line break' });
+
+export const withLineBreaks = (flag: string): string => flag.replaceAll('\\n', '\n');
+
 const kebab = (key: string): string =>
   key.replace(/[A-Z]/g, (capital) => `-${capital.toLowerCase()}`).replaceAll('_', '-');
 

@@ -3,6 +3,7 @@ import { z } from 'zod';
 import { Client } from '../client.js';
 import { Events } from '../engine/events.js';
 import { TcrmError } from '../errors.js';
+import type { Judge } from '../eval/judge.js';
 import { optionsSchema } from '../options.js';
 import type { Reporter } from '../reporter.js';
 import { Scorer } from '../scorer.js';
@@ -17,21 +18,26 @@ export const judgeFlagsSchema = z.object({
     placeholder: 'url',
     description: 'ask this server instead; its key is read from TCRM_API_KEY',
   }),
-  ...optionsSchema.pick({ revision: true, device: true, precision: true, assumeCoherent: true })
-    .shape,
+  ...optionsSchema.pick({
+    revision: true,
+    device: true,
+    threads: true,
+    precision: true,
+    assumeCoherent: true,
+  }).shape,
   truncate: optionsSchema.shape.truncate.unwrap().optional().describe('what over-long input loses'),
 });
-
-export type Judge = Pick<Client, 'score' | 'trajectory' | 'steps'>;
 
 /** Someone is waiting at a terminal, so a server that is down is reported soon. */
 const RETRY_SECONDS = 10;
 
-export async function withJudge(
-  { model, url, revision, device, precision, assumeCoherent }: z.output<typeof judgeFlagsSchema>,
+export type JudgeFlags = z.output<typeof judgeFlagsSchema>;
+
+export async function withJudge<Result>(
+  { model, url, revision, device, threads, precision, assumeCoherent }: JudgeFlags,
   reporter: Reporter,
-  action: (judge: Judge) => Promise<void>,
-): Promise<void> {
+  action: (judge: Judge) => Promise<Result>,
+): Promise<Result> {
   if (url && model) throw new TcrmError('give --model or --url, but not both');
   if (url)
     return action(
@@ -40,11 +46,12 @@ export async function withJudge(
   const options = {
     revision,
     device,
+    threads,
     precision,
     assumeCoherent,
     cacheDir: fromEnvironment('cacheDir'),
     cacheBytes: 2 ** 22,
   };
   const scorer = await Scorer.open(model, options, { reporter, events: new Events() });
-  await action(scorer).finally(() => scorer.close());
+  return action(scorer).finally(() => scorer.close());
 }

@@ -3,7 +3,9 @@ import { constants } from 'node:os';
 import { Command } from 'commander';
 import { isSystemError, TcrmError } from '../errors.js';
 import { VERSION } from '../version.js';
+import { calibrateCommand } from './calibrate.js';
 import { doctorCommand } from './doctor.js';
+import { evalCommand } from './eval.js';
 import { explainCommand } from './explain.js';
 import { exportCommand } from './export.js';
 import { scoreCommand } from './score.js';
@@ -19,6 +21,8 @@ for (const addCommand of [
   serveCommand,
   exportCommand,
   trainCommand,
+  evalCommand,
+  calibrateCommand,
   scoreCommand,
   explainCommand,
   doctorCommand,

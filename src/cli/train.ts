@@ -11,11 +11,11 @@ const flagsSchema = z.object({
   base: z.string().meta({
     placeholder: 'model',
     description:
-      'language model or reward model (folder or Hub id), or a JSON config for a fresh one',
+      'language model, reward model or adapter (folder or Hub id), or a JSON config for a fresh one',
   }),
   data: z.array(z.string()).meta({
     placeholder: 'file',
-    description: 'files of pairs, or of responses labelled by outcome',
+    description: 'files of pairs or outcomes; for value, responses; for lm, also text',
   }),
   out: z.string().min(1).meta({ placeholder: 'dir', description: 'folder for the checkpoint' }),
   resume: z.boolean().default(false).describe('continue the run in --out, if there is one'),
@@ -25,7 +25,7 @@ const flagsSchema = z.object({
     .int()
     .positive()
     .default(200)
-    .describe('steps between evaluations on the held-out pairs'),
+    .describe('steps between evaluations on the held-out data'),
   saveEvery: z.int().positive().default(100).describe('steps between saves of the training state'),
   json: jsonFlag,
 });
@@ -33,7 +33,7 @@ const flagsSchema = z.object({
 export function trainCommand(program: Command): void {
   const command = program
     .command('train')
-    .description('train a temporally coherent reward model on preference pairs')
+    .description('train a temporally coherent reward model, or make an existing one coherent')
     .addHelpText(
       'after',
       '\nExample:\n  tcrm train --base distilbert/distilgpt2 --data pairs.jsonl --out ./my-tcrm',
@@ -44,7 +44,11 @@ export function trainCommand(program: Command): void {
   command.action(async () => {
     const { json, ...options } = flags();
     const summary = await train({ ...options, settings: settings() }, terminalReporter());
-    const lines = [`Saved the model to ${options.out}. Serve it with: tcrm serve ${options.out}`];
+    const next =
+      summary.objective === 'lm'
+        ? 'Train on it with: tcrm train --base'
+        : 'Serve it with: tcrm serve';
+    const lines = [`Saved the model to ${options.out}. ${next} ${options.out}`];
     printResult({ out: options.out, ...summary }, lines, json);
   });
 }

@@ -22,11 +22,30 @@ export type ReadOptions = z.output<typeof readOptionsSchema>;
 type Content =
   /** `isList` when each side is a list of answers, as in RewardBench 2. */
   | { kind: 'comparison'; chosen: Message[][]; rejected: Message[][]; isList: boolean }
-  | { kind: 'response'; messages: Message[]; label: unknown }
-  | { kind: 'steps'; messages: Message[]; steps: string[]; label: unknown }
+  | { kind: 'response'; messages: Message[] }
+  | { kind: 'steps'; messages: Message[]; steps: string[] }
+  | { kind: 'text'; text: string }
   | { kind: 'ids'; input_ids: number[]; prompt_length?: number | undefined };
 
-export type Entry = Content & { row: Row };
+/** `fields` has what only some commands read, such as the label, not yet checked. */
+export type Entry = Content & { row: Row; fields: Fields };
+
+export type Item =
+  { messages: Message[] } | { input_ids: number[]; prompt_length?: number | undefined };
+
+/** What there is to score in an entry. A comparison's chosen answers come first. */
+export function itemsOf(entry: Entry): Item[] {
+  if (entry.kind === 'text') {
+    throw new TcrmError(
+      `${entry.row.place}: plain text has no response; give a prompt and a response, or pass --column response=text`,
+    );
+  }
+  if (entry.kind === 'ids')
+    return [{ input_ids: entry.input_ids, prompt_length: entry.prompt_length }];
+  const conversations =
+    entry.kind === 'comparison' ? [...entry.chosen, ...entry.rejected] : [entry.messages];
+  return conversations.map((messages) => ({ messages }));
+}
 
 /** How many rows were left out, by reason. */
 export class Dropped {
@@ -52,7 +71,8 @@ export async function* readEntries(
     isKnownColumn: columns.isKnown,
     onProgress,
   })) {
-    yield { row, ...at(row.place, () => contentOf(columns.fieldsOf(row), row)) };
+    const fields = at(row.place, () => columns.fieldsOf(row));
+    yield { row, fields, ...at(row.place, () => contentOf(fields, row)) };
   }
 }
 
@@ -62,10 +82,10 @@ const pairSchema = z.object({ prompt, chosen: turnsSchema, rejected: turnsSchema
 const listsSchema = z.object({ prompt, chosen: texts, rejected: texts });
 const stepsSchema = z.object({ prompt: turnsSchema, steps: texts });
 const responseSchema = z.object({ prompt, response: turnsSchema });
+const plainSchema = z.object({ text: textSchema });
 const tokensSchema = z.object({ input_ids: idsSchema, prompt_length: z.int().min(1).optional() });
 
 function contentOf(fields: Fields, row: Row): Content {
-  const { label } = fields;
   const joined = (field: string, given: Turns | undefined, answer: Turns): Message[] =>
     at(field, () => conversation(given, answer));
 
@@ -80,7 +100,7 @@ function contentOf(fields: Fields, row: Row): Content {
   }
   if ('response' in fields) {
     const { prompt, response } = validate(responseSchema, fields);
-    return { kind: 'response', messages: joined('response', prompt, response), label };
+    return { kind: 'response', messages: joined('response', prompt, response) };
   }
   if ('steps' in fields) {
     const { prompt, steps } = validate(stepsSchema, fields);
@@ -88,7 +108,6 @@ function contentOf(fields: Fields, row: Row): Content {
       kind: 'steps',
       messages: joined('steps', messagesOf(prompt), steps.join('\n\n')),
       steps,
-      label,
     };
   }
   // ShareGPT's `conversations` is a whole conversation when no answer stands beside it.
@@ -97,10 +116,10 @@ function contentOf(fields: Fields, row: Row): Content {
     return {
       kind: 'response',
       messages: at('messages', () => conversation(undefined, validate(turnsSchema, whole))),
-      label,
     };
   }
   if ('input_ids' in fields) return { kind: 'ids', ...validate(tokensSchema, fields) };
+  if ('text' in fields) return { kind: 'text', ...validate(plainSchema, fields) };
   throw new TcrmError(
     `found no chosen and rejected, response, steps, messages or input_ids among ${quote(Object.keys(row.fields))}; ` +
       'name your columns, as in --column prompt=question response=answer',

@@ -12,6 +12,10 @@ const COLUMNS = {
   messages: ['messages'],
   steps: ['steps'],
   label: ['label'],
+  reward: ['reward'],
+  subset: ['subset'],
+  id: ['id'],
+  text: ['text'],
   input_ids: ['input_ids'],
   prompt_length: ['prompt_length'],
 };

@@ -10,6 +10,9 @@ export interface Pair {
   rejected: string;
 }
 
+export const itemsOfPair = ({ prompt, chosen, rejected }: Pair): { messages: Message[] }[] =>
+  [chosen, rejected].map((content) => ({ messages: [...prompt, { role: 'assistant', content }] }));
+
 interface Comparison {
   place: string;
   chosen: Message[][];
@@ -28,12 +31,12 @@ export async function readPairs(
       const { place } = entry.row;
       if (entry.kind === 'comparison') {
         comparisons.push({ place, chosen: entry.chosen, rejected: entry.rejected });
-      } else if (entry.kind === 'response' && entry.label !== undefined) {
+      } else if (entry.kind === 'response' && entry.fields.label !== undefined) {
         const key = JSON.stringify(entry.messages.slice(0, -1));
         if (!byPrompt.has(key)) byPrompt.set(key, { place, chosen: [], rejected: [] });
         byPrompt
           .get(key)!
-          [isCorrect(entry.label, place) ? 'chosen' : 'rejected'].push(entry.messages);
+          [isCorrect(entry.fields.label, place) ? 'chosen' : 'rejected'].push(entry.messages);
       } else {
         throw new TcrmError(`${place}: expected chosen and rejected, or a response with a label`);
       }

@@ -1,9 +1,10 @@
 /** Adds a reward to each row of a file, a batch at a time. */
 import type { ScoreRequest } from '../api/requests.js';
 import type { ScoreResponse } from '../api/responses.js';
-import { locate, quote, TcrmError } from '../errors.js';
+import { quote, TcrmError } from '../errors.js';
 import type { Truncation } from '../text/sequence.js';
-import type { Dropped, Entry } from './entries.js';
+import { answered } from './batches.js';
+import { type Dropped, type Entry, itemsOf } from './entries.js';
 import type { Row } from './row.js';
 
 export interface Scoring {
@@ -14,63 +15,36 @@ export interface Scoring {
   onTruncated(): void;
 }
 
-const BATCH_ROWS = 64;
-
 /** Yields JSON lines, in the order of the rows. */
 export async function* scoredLines(
   entries: AsyncIterable<Entry>,
-  scoring: Scoring,
+  { score, field, truncate, dropped, onTruncated }: Scoring,
 ): AsyncGenerator<string> {
-  let batch: Entry[] = [];
-  for await (const entry of entries) {
-    if (Object.hasOwn(entry.row.fields, scoring.field)) {
-      throw new TcrmError(
-        `${entry.row.place}: the row already has ${quote(scoring.field)}; choose another --field`,
-      );
+  async function* tasks() {
+    for await (const entry of entries) {
+      const { place, fields } = entry.row;
+      if (Object.hasOwn(fields, field)) {
+        throw new TcrmError(
+          `${place}: the row already has ${quote(field)}; choose another --field`,
+        );
+      }
+      yield { place, items: itemsOf(entry), entry };
     }
-    if (batch.push(entry) < BATCH_ROWS) continue;
-    yield* await linesOf(batch, scoring);
-    batch = [];
   }
-  yield* await linesOf(batch, scoring);
-}
-
-function itemsOf(entry: Entry): Extract<ScoreRequest, { items: unknown }>['items'] {
-  if (entry.kind === 'ids')
-    return [{ input_ids: entry.input_ids, prompt_length: entry.prompt_length }];
-  const conversations =
-    entry.kind === 'comparison' ? [...entry.chosen, ...entry.rejected] : [entry.messages];
-  return conversations.map((messages) => ({ messages }));
-}
-
-async function linesOf(batch: readonly Entry[], scoring: Scoring): Promise<string[]> {
-  try {
-    const { results } = await scoring.score({
-      items: batch.flatMap(itemsOf),
-      truncate: scoring.truncate,
-    });
-    return batch.map((entry) => {
-      const own = results.splice(0, itemsOf(entry).length);
-      if (own.some(({ truncated }) => truncated)) scoring.onTruncated();
-      return withField(
+  for await (const [{ entry }, results] of answered(tasks(), (items) =>
+    score({ items, truncate }),
+  )) {
+    if (results?.some(({ truncated }) => truncated)) onTruncated();
+    if (results)
+      yield withField(
         entry.row,
-        scoring.field,
+        field,
         shaped(
           entry,
-          own.map(({ reward }) => reward),
+          results.map(({ reward }) => reward),
         ),
       );
-    });
-  } catch (error) {
-    if (!(error instanceof TcrmError && /^items\[\d+\]: /.test(error.message))) throw error;
-    if (batch.length > 1) {
-      const lines: string[] = [];
-      for (const entry of batch) lines.push(...(await linesOf([entry], scoring)));
-      return lines;
-    }
-    if (error.code !== 'too_long') throw locate(error, batch[0]!.row.place);
-    scoring.dropped.add('too long for the model; --truncate would score them');
-    return [];
+    else dropped.add('too long for the model; --truncate would score them');
   }
 }
 

@@ -25,7 +25,12 @@ export const int32 = (values: Ids, shape = [values.length]): Tensor =>
 export function packRows(sequences: readonly Ids[]): Rows {
   const width = widthOf(sequences);
   const layout = new Int32Array(sequences.length * width);
-  const [tokens, positions, slots]: [number[], number[], number[]] = [[], [], []];
+  const [tokens, positions, slots, repeats] = [[], [], [], []] as [
+    number[],
+    number[],
+    number[],
+    number[],
+  ];
   /** For each token, the row that it makes after each parent row. */
   const children = new Map<number, Map<number, number>>();
 
@@ -35,7 +40,8 @@ export function packRows(sequences: readonly Ids[]): Rows {
     ids.forEach((token, position) => {
       if (!children.has(token)) children.set(token, new Map());
       const byParent = children.get(token)!;
-      if (!byParent.has(parent)) {
+      if (byParent.has(parent)) repeats.push(start + position);
+      else {
         byParent.set(parent, tokens.length);
         tokens.push(token);
         positions.push(position);
@@ -51,6 +57,7 @@ export function packRows(sequences: readonly Ids[]): Rows {
     tokens: int32(tokens),
     positions: int32(positions),
     slots: int32(slots),
+    repeats: int32(repeats),
     layout: int32(layout, [sequences.length, width]),
     last_columns: int32(sequences.map(() => width - 1)),
     width: int32([width], []),

@@ -2,20 +2,24 @@
  * Causal attention over rows. Rows are laid out as right-padded sequences only here: padding then
  * lies in every real token's future, so no mask is needed and CUDA can use flash attention.
  */
-import { apply, applyMany, constant, input, type Value } from '../onnx/graph.js';
+import { apply, applyMany, constant, input, type Value, withGradient } from '../onnx/graph.js';
 import {
   aboveDiagonal,
   add,
   cast,
   concat,
   expand,
+  flatten,
   gather,
   matmul,
   mul,
   reshape,
+  scatter,
+  scatterAdd,
   shapeOf,
   softmax,
   transpose,
+  zerosLike,
 } from '../onnx/ops.js';
 import type { Attention, Heads } from './architectures/architecture.js';
 
@@ -23,25 +27,21 @@ import type { Attention, Heads } from './architectures/architecture.js';
 const layout = input('layout', 'int32', ['batch', 'width']);
 /** For each row, one slot that holds it. */
 const slots = input('slots', 'int32', ['rows']);
+/** The other slots that hold a shared row. */
+const repeats = input('repeats', 'int32', ['repeats']);
 const lastColumns = input('last_columns', 'int32', ['batch']);
 const width = input('width', 'int32', []);
 
-/** Makes attention on [batch, width, channels] work on [rows, channels]. */
-function overRows(attend: Attention): Attention {
-  return (query, key, value, heads) => {
-    const pad = (x: Value): Value => gather(cast(x, value.type), layout);
-    const mixed = attend(pad(query), pad(key), pad(value), heads);
-    return gather(reshape(mixed, ['slots', heads.heads * heads.size]), slots);
-  };
-}
+const bySlot = (x: Value, { heads, size }: Heads): Value => reshape(x, ['slots', heads * size]);
 
 /** The fused kernel that `provider` has for these heads. */
 export function fusedAttention(provider: 'cpu' | 'cuda'): Attention {
-  return overRows((query, key, value, heads) => {
+  return (query, key, value, heads) => {
     const hasKernel = provider === 'cpu' || value.type === 'float16';
     const attend = hasKernel && heads.size % 8 === 0 ? groupQueryAttention : multiHeadAttention;
-    return attend(query, key, value, heads);
-  });
+    const pad = (x: Value): Value => gather(cast(x, value.type), layout);
+    return gather(bySlot(attend(pad(query), pad(key), pad(value), heads), heads), slots);
+  };
 }
 
 /** Preferred: on the CPU, its memory is linear in the length. */
@@ -69,21 +69,43 @@ function multiHeadAttention(query: Value, key: Value, value: Value, heads: Heads
   });
 }
 
-const columns = shapeOf(layout, 1, 2);
-const futureMask = aboveDiagonal(
-  expand(constant(Number.NEGATIVE_INFINITY), concat([columns, columns]), ['width', 'width']),
-);
+/** Only the outputs at `slots` are read, so only those queries have a gradient. */
+function padQueries(x: Value): Value {
+  return withGradient(gather(x, layout), x, (dy) => gather(flatten(dy, 'slots'), slots));
+}
+
+/** Scattering is slow, so it is kept for the few slots that repeat a row. */
+function padKeys(x: Value): Value {
+  return withGradient(gather(x, layout), x, (dy) => {
+    const flat = flatten(dy, 'slots');
+    const rows = gather(reshape(layout, ['slots']), repeats);
+    return scatterAdd(gather(flat, slots), rows, gather(flat, repeats));
+  });
+}
+
+const unpad = (x: Value): Value =>
+  withGradient(gather(x, slots), x, (dy) => scatter(zerosLike(x), slots, dy));
+
+/** For `group` query heads, one below the other. */
+function futureMask(group: number): Value {
+  const columns = shapeOf(layout, 1, 2);
+  const sizes = concat([constant([group], 'int64'), columns, columns]);
+  const filled = expand(constant(Number.NEGATIVE_INFINITY), sizes, [group, 'width', 'width']);
+  return flatten(aboveDiagonal(filled), 'queries');
+}
 
 /** In plain operators, which have gradients. */
-export const plainAttention: Attention = overRows((query, key, value, heads) => {
-  const byHead = (x: Value, group: number): Value =>
-    reshape(x, ['batch', 'width', heads.keyHeads, group, heads.size]);
-  const q = transpose(
-    byHead(mul(query, heads.scale), heads.heads / heads.keyHeads),
-    [0, 2, 3, 1, 4],
-  );
-  const k = transpose(byHead(key, 1), [0, 2, 3, 4, 1]);
-  const v = transpose(byHead(value, 1), [0, 2, 3, 1, 4]);
-  const weights = softmax(add(matmul(q, k), futureMask));
-  return transpose(matmul(weights, v), [0, 3, 1, 2, 4]);
-});
+export const plainAttention: Attention = (query, key, value, heads) => {
+  const { keyHeads, size } = heads;
+  const swapHeads = (x: Value): Value => transpose(x, [0, 2, 1, 3]);
+  const byHead = (x: Value): Value =>
+    swapHeads(reshape(x, ['batch', 'width', Number(x.shape[2]) / size, size]));
+
+  // The query heads that share a key head are stacked, so that keys need no copies.
+  const queries = byHead(padQueries(mul(query, heads.scale)));
+  const stacked = reshape(queries, ['batch', keyHeads, 'queries', size]);
+  const scores = matmul(stacked, transpose(byHead(padKeys(key)), [0, 1, 3, 2]));
+  const weights = softmax(add(scores, futureMask(heads.heads / keyHeads)));
+  const mixed = reshape(matmul(weights, byHead(padKeys(value))), queries.shape);
+  return unpad(bySlot(swapHeads(mixed), heads));
+};

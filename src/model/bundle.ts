@@ -34,8 +34,11 @@ export async function sealBundle(folder: string, manifest: Omit<Manifest, 'files
     const path = join(folder, name);
     files[name] = { bytes: (await stat(path)).size, sha256: await sha256OfFile(path) };
   }
-  await writeAtomically(join(folder, MANIFEST_FILE), formatJson({ ...manifest, files }));
+  await writeManifest(folder, { ...manifest, files });
 }
+
+export const writeManifest = (folder: string, manifest: Manifest): Promise<void> =>
+  writeAtomically(join(folder, MANIFEST_FILE), formatJson(manifest));
 
 /** The reference scores read few of the embeddings, so only a checksum finds a damaged one. */
 export async function verifyBundle(folder: string, { files }: Manifest): Promise<void> {

@@ -10,13 +10,22 @@ import {
   readJson,
   writeAtomically,
 } from '../files.js';
+import { type Adapter, checkFits, merged, openAdapter, unmergeable } from './adapter.js';
 import { type Architecture, type Parameter, unsupported } from './architectures/architecture.js';
 import { architectureOf } from './architectures/index.js';
+import { calibrationSchema } from './calibration.js';
 import { confine } from './confine.js';
 import { formatVersion } from './format-version.js';
 import { type Head, type Network, parametersOf, SCORE_HEAD } from './network.js';
-import { openSafetensors, type Tensor, type TensorEntry, writeSafetensors } from './safetensors.js';
-import { type TokenizerFiles, writeTokenizerFiles } from './tokenizer-files.js';
+import {
+  openSafetensors,
+  readChunks,
+  type Tensor,
+  type TensorEntry,
+  writeSafetensors,
+} from './safetensors.js';
+import { TOKENIZER_FILE } from './tokenizer-files.js';
+import type { Weight } from './weights.js';
 
 export const CONFIG_FILE = 'config.json';
 export const WEIGHTS_FILE = 'model.safetensors';
@@ -31,7 +40,8 @@ const recordSchema = z.object({
   format_version: formatVersion(1),
   coherent: z.boolean(),
   close_on: z.enum(CLOSINGS),
-  training: jsonObject,
+  training: jsonObject.nullable(),
+  calibration: calibrationSchema.optional(),
 });
 export type TrainingRecord = z.output<typeof recordSchema>;
 
@@ -39,41 +49,73 @@ const indexSchema = z.object({
   weight_map: z.record(z.string(), z.string().regex(/^[^/\\]+$/, 'expected a plain file name')),
 });
 
+export interface Location {
+  path: string;
+  base?: Location | undefined;
+}
+
 export interface Checkpoint {
   folder: string;
+  tokenizerFolder: string;
   config: JsonObject;
   architecture: Architecture;
   /** Absent in a language model. */
   head: Head | undefined;
   tensors: Map<string, TensorEntry>;
+  adapter: Adapter | undefined;
   record: TrainingRecord | undefined;
 }
 
 /** Saved tensors that play no part in a reward. */
 const UNUSED = /^lm_head\.|\.attn\.(masked_)?bias$|\.rotary_emb\.inv_freq$/;
 
-export async function openCheckpoint(folder: string): Promise<Checkpoint> {
-  const configPath = join(folder, CONFIG_FILE);
+/** With `base`, `folder` holds an adapter of that checkpoint. */
+export async function openCheckpoint({ path: folder, base }: Location): Promise<Checkpoint> {
+  const home = base?.path ?? folder;
+  const configPath = join(home, CONFIG_FILE);
   const config = readJson(configPath, jsonObject);
-  const architecture = at(configPath, () => architectureOf(config));
+  const { prefix, embeddings } = at(configPath, () => architectureOf(config));
 
   const tensors = new Map<string, TensorEntry>();
-  const files = weightFiles(folder);
-  confine(folder, files);
+  const files = weightFiles(home);
+  confine(home, files);
   for (const file of files) {
-    const { entries } = await openSafetensors(join(folder, file));
+    const { entries } = await openSafetensors(join(home, file));
     for (const entry of entries) tensors.set(entry.name, entry);
   }
+  const adapter = base && (await openAdapter(folder));
+  for (const [name, entry] of adapter?.replacements ?? []) {
+    tensors.delete(name.replace(prefix, ''));
+    tensors.set(name, entry);
+    // PEFT saves the embeddings when a token was added, often for padding.
+    if (name === embeddings.name) config.vocab_size = entry.shape[0];
+  }
+
+  const architecture = at(configPath, () => architectureOf(config));
   const head = at(folder, () => headOf(config, architecture, tensors));
-  return { folder, config, architecture, head, tensors, record: readRecord(folder) };
+  const tokenizerFolder = isFile(join(folder, TOKENIZER_FILE)) ? folder : home;
+  return {
+    folder,
+    tokenizerFolder,
+    config,
+    architecture,
+    head,
+    tensors,
+    adapter,
+    record: readRecord(folder),
+  };
 }
+
+/** Thresholds hold only where they were chosen: another closing moves the last step's reward. */
+export const calibrationOf = (record: TrainingRecord | undefined, closeOn: CloseOn) =>
+  record?.close_on === closeOn ? record.calibration : undefined;
 
 export function readRecord(folder: string): TrainingRecord | undefined {
   const path = join(folder, RECORD_FILE);
   return isFile(path) ? readJson(path, recordSchema) : undefined;
 }
 
-export function weightFiles(folder: string): string[] {
+function weightFiles(folder: string): string[] {
   if (isFile(join(folder, WEIGHTS_FILE))) return [WEIGHTS_FILE];
   if (isFile(join(folder, INDEX_FILE))) return shardsOf(join(folder, INDEX_FILE));
   throw new TcrmError(
@@ -120,8 +162,28 @@ export function rewardNetwork({ folder, architecture, head }: Checkpoint): Netwo
   );
 }
 
+/** The values of each parameter, with the adapter's updates merged in. */
+export function findWeights(
+  checkpoint: Checkpoint,
+  parameters: readonly Parameter[],
+): Map<string, Weight> {
+  const { folder, adapter } = checkpoint;
+  const tensors = findTensors(checkpoint, parameters);
+  const stray = [...(adapter?.updates.keys() ?? [])].find((name) => !tensors.has(name));
+  if (stray) throw unmergeable(`${folder}: the adapter updates ${stray}, which has no place here`);
+
+  const weightOf = (parameter: Parameter): Weight => {
+    const saved: Weight = () => readChunks(tensors.get(parameter.name)!);
+    const update = adapter?.updates.get(parameter.name);
+    if (!update) return saved;
+    at(folder, () => checkFits(update, parameter));
+    return merged(saved, update, parameter);
+  };
+  return new Map(parameters.map((parameter) => [parameter.name, weightOf(parameter)]));
+}
+
 /** The tensor behind each parameter. A tensor too few or too many means another model. */
-export function findTensors(
+function findTensors(
   { folder, architecture, tensors }: Checkpoint,
   parameters: readonly Parameter[],
 ): Map<string, TensorEntry> {
@@ -149,31 +211,34 @@ export function findTensors(
   return found;
 }
 
-export interface TrainedModel {
-  config: JsonObject;
-  network: Network;
-  weights: ReadonlyMap<string, Tensor>;
-  tokenizer: TokenizerFiles;
-  record: TrainingRecord;
-}
+export const writeRecord = (folder: string, record: TrainingRecord): Promise<void> =>
+  writeAtomically(join(folder, RECORD_FILE), formatJson(record));
 
-export async function writeCheckpoint(folder: string, model: TrainedModel): Promise<void> {
-  const { architecture, head } = model.network;
-  const task = head.hasBias || head.name !== SCORE_HEAD.name ? 'Token' : 'Sequence';
-  const { torch_dtype, num_labels, ...inherited } = model.config;
+/** Whether transformers has this head in its token classifier only. */
+export const isTokenHead = ({ name, hasBias }: Head): boolean =>
+  hasBias || name !== SCORE_HEAD.name;
+
+/** Writes the config last, because it makes the folder a model. */
+export async function writeCheckpoint(
+  folder: string,
+  given: JsonObject,
+  { architecture, head }: Network,
+  tensors: ReadonlyMap<string, Tensor>,
+): Promise<void> {
+  const task = head
+    ? `For${isTokenHead(head) ? 'Token' : 'Sequence'}Classification`
+    : architecture.languageTask;
+  const { torch_dtype, num_labels, ...inherited } = given;
   const config = {
     ...inherited,
-    architectures: [`${architecture.className}For${task}Classification`],
-    id2label: { 0: 'reward' },
-    label2id: { reward: 0 },
+    architectures: [architecture.className + task],
+    ...(head && { id2label: { 0: 'reward' }, label2id: { reward: 0 } }),
     dtype: 'float32',
   };
-  const weights = parametersOf(model.network).map(
-    ({ name }) => [name, model.weights.get(name)!] as const,
+  // A language head that only helped to train a reward model is left out.
+  const weights = parametersOf({ architecture, head, predictsTokens: !head }).map(
+    ({ name }) => [name, tensors.get(name)!] as const,
   );
   await writeSafetensors(join(folder, WEIGHTS_FILE), new Map(weights), { format: 'pt' });
-  await writeTokenizerFiles(folder, model.tokenizer);
-  await writeAtomically(join(folder, RECORD_FILE), formatJson(model.record));
-  // Last, because this file makes the folder a model.
   await writeAtomically(join(folder, CONFIG_FILE), formatJson(config));
 }

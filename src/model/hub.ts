@@ -8,10 +8,11 @@ import { z } from 'zod';
 import { messageOf, TcrmError } from '../errors.js';
 import { isFile, isFolder, readText, writeAtomically } from '../files.js';
 import type { Reporter } from '../reporter.js';
+import { ADAPTER_CONFIG_FILE, ADAPTER_WEIGHTS_FILE } from './adapter.js';
 import { CONFIG_FILE, INDEX_FILE, RECORD_FILE, shardsOf, WEIGHTS_FILE } from './checkpoint.js';
 import { TOKENIZER_FILES } from './tokenizer-files.js';
 
-const SMALL_FILES = [CONFIG_FILE, RECORD_FILE, ...TOKENIZER_FILES];
+const SMALL_FILES = [CONFIG_FILE, ADAPTER_CONFIG_FILE, RECORD_FILE, ...TOKENIZER_FILES];
 const COMMIT = /^[0-9a-f]{40}$/;
 
 const listingSchema = z.object({
@@ -69,13 +70,14 @@ export async function downloadCheckpoint(
       await download(url, join(repository, 'blobs'), join(snapshot, name), reporter);
     }
   };
-  if (!listed.has(WEIGHTS_FILE) && !listed.has(INDEX_FILE)) {
+  const whole = [WEIGHTS_FILE, INDEX_FILE].find((name) => listed.has(name));
+  if (!whole && !listed.has(ADAPTER_WEIGHTS_FILE)) {
     throw new TcrmError(
       `${id} has no ${WEIGHTS_FILE}; load it in transformers and call save_pretrained`,
     );
   }
-  await fetchAll([...SMALL_FILES, listed.has(WEIGHTS_FILE) ? WEIGHTS_FILE : INDEX_FILE]);
-  if (!listed.has(WEIGHTS_FILE)) await fetchAll(shardsOf(join(snapshot, INDEX_FILE)));
+  await fetchAll([...SMALL_FILES, ADAPTER_WEIGHTS_FILE, whole ?? WEIGHTS_FILE]);
+  if (whole === INDEX_FILE) await fetchAll(shardsOf(join(snapshot, INDEX_FILE)));
   const mark = absenceMark(repository, listing.sha);
   if (!listed.has(RECORD_FILE) && !isFile(mark)) await writeAtomically(mark, '');
   // Last, so that the name never points to an unfinished snapshot.

@@ -1,6 +1,7 @@
 /** What a bundle says about itself. Released bundles must stay readable: see docs/formats.md. */
 import { z } from 'zod';
 import { jsonObject } from '../files.js';
+import { calibrationSchema } from './calibration.js';
 import { CLOSINGS } from './checkpoint.js';
 import { formatVersion } from './format-version.js';
 
@@ -33,6 +34,7 @@ export const manifestSchema = z.object({
   chat: chatSchema,
   coherent: z.boolean(),
   training: jsonObject.nullable(),
+  calibration: calibrationSchema.optional(),
   reference: z.array(referenceSchema).min(1),
   files: z.record(fileName, z.object({ bytes: z.int().nonnegative(), sha256: z.string() })),
 });

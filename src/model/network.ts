@@ -1,7 +1,12 @@
-/** A body and a scalar head: one output for each row. */
+/** A body and what reads it: a scalar head, a language head, or both. */
 import { input, type Value } from '../onnx/graph.js';
-import { gemm, reshape } from '../onnx/ops.js';
-import type { Architecture, Attention, Parameter } from './architectures/architecture.js';
+import { gather, gemm, logSoftmaxAt, reshape } from '../onnx/ops.js';
+import {
+  type Architecture,
+  type Backend,
+  type Parameter,
+  plainBackend,
+} from './architectures/architecture.js';
 import { plainAttention } from './attention.js';
 
 export interface Head {
@@ -11,7 +16,16 @@ export interface Head {
 
 export interface Network {
   architecture: Architecture;
-  head: Head;
+  /** Absent in a language model. */
+  head?: Head | undefined;
+  predictsTokens?: boolean;
+}
+
+export interface Outputs {
+  /** One for each row. */
+  rewards: Value | undefined;
+  /** Of each of `next_tokens`, after its row in `context_rows`. */
+  logProbabilities: Value | undefined;
 }
 
 /** The head of a sequence classifier. */
@@ -19,26 +33,43 @@ export const SCORE_HEAD: Head = { name: 'score', hasBias: false };
 
 const tokens = input('tokens', 'int32', ['rows']);
 const positions = input('positions', 'int32', ['rows']);
+const contextRows = input('context_rows', 'int32', ['predictions']);
+const nextTokens = input('next_tokens', 'int32', ['predictions', 1]);
 
 export function forward(
-  { architecture, head }: Network,
-  parameter: (parameter: Parameter) => Value,
-  attend: Attention,
+  { architecture, head, predictsTokens }: Network,
+  backend: Backend,
+): Outputs {
+  const hidden = architecture.body(tokens, positions, backend);
+  return {
+    rewards: head && rewards(hidden, head, backend),
+    logProbabilities: predictsTokens ? logProbabilities(hidden, architecture, backend) : undefined,
+  };
+}
+
+function rewards(hidden: Value, { name, hasBias }: Head, backend: Backend): Value {
+  const shape = [1, Number(hidden.shape[1])];
+  const matrix: Parameter = { name: `${name}.weight`, role: 'head', shape, inputAxis: 1 };
+  const bias: Parameter = { name: `${name}.bias`, role: 'head', shape: [1] };
+  return reshape(backend.project(hidden, matrix, hasBias ? bias : undefined), ['rows']);
+}
+
+function logProbabilities(
+  hidden: Value,
+  { embeddings, isTied }: Architecture,
+  backend: Backend,
 ): Value {
-  const hidden = architecture.body(tokens, positions, { parameter, attend });
-  const weight = (name: string, ...shape: number[]): Value =>
-    parameter({ name: `${head.name}.${name}`, role: 'head', shape });
-  const matrix = weight('weight', 1, architecture.width);
-  const bias = head.hasBias ? weight('bias', 1) : undefined;
-  return reshape(gemm(hidden, matrix, { transB: true, bias }), ['rows']);
+  const matrix = backend.parameter(isTied ? embeddings : { ...embeddings, name: 'lm_head.weight' });
+  const logits = gemm(gather(hidden, contextRows), matrix, { transB: true });
+  return reshape(logSoftmaxAt(logits, nextTokens), ['predictions']);
 }
 
 export function parametersOf(network: Network): Parameter[] {
-  const parameters: Parameter[] = [];
+  const parameters = new Map<string, Parameter>();
   const record = (parameter: Parameter): Value => {
-    parameters.push(parameter);
+    parameters.set(parameter.name, parameter);
     return input(parameter.name, 'float32', parameter.shape);
   };
-  forward(network, record, plainAttention);
-  return parameters;
+  forward(network, plainBackend(record, plainAttention));
+  return [...parameters.values()];
 }

@@ -6,6 +6,7 @@ import { bytesOf, isFile, parseJson, writeAtomically } from '../files.js';
 import { elementCount } from '../onnx/graph.js';
 import { validate } from '../validate.js';
 import { fromBfloat16, fromFloat16 } from './float16.js';
+import { readWhole } from './weights.js';
 
 /** A tensor that is still on disk. */
 export interface TensorEntry {
@@ -88,13 +89,7 @@ export async function* readChunks(entry: TensorEntry): AsyncGenerator<Float32Arr
 }
 
 export async function readTensor(entry: TensorEntry): Promise<Tensor> {
-  const values = new Float32Array(elementCount(entry.shape));
-  let filled = 0;
-  for await (const chunk of readChunks(entry)) {
-    values.set(chunk, filled);
-    filled += chunk.length;
-  }
-  return { shape: entry.shape, values };
+  return { shape: entry.shape, values: await readWhole(() => readChunks(entry), entry.shape) };
 }
 
 export function writeSafetensors(

@@ -4,10 +4,12 @@ import { fileURLToPath } from 'node:url';
 import { locate, TcrmError } from '../errors.js';
 import { isFile, isFolder } from '../files.js';
 import type { Reporter } from '../reporter.js';
+import { ADAPTER_CONFIG_FILE, isAdapter, readAdapterConfig } from './adapter.js';
 import { isBundle } from './bundle.js';
 import { CONFIG_FILE, INDEX_FILE, WEIGHTS_FILE } from './checkpoint.js';
 import { confine } from './confine.js';
 import { downloadCheckpoint, isHubId } from './hub.js';
+import { TOKENIZER_FILE } from './tokenizer-files.js';
 
 export const BUNDLED_MODEL = fileURLToPath(new URL('../../models/tcrm-mini', import.meta.url));
 
@@ -15,9 +17,42 @@ export interface Source {
   kind: 'bundle' | 'checkpoint' | 'onnx' | 'config';
   path: string;
   name: string;
+  /** The commit of a Hub model. */
+  commit?: string;
+  /** Set when `path` holds an adapter. */
+  base?: Source;
 }
 
 export async function findModel(
+  model: string,
+  revision: string | undefined,
+  reporter: Reporter,
+): Promise<Source> {
+  const source = await findFolder(model, revision, reporter);
+  if (source.kind !== 'checkpoint' || !isAdapter(source.path)) return source;
+  try {
+    return { ...source, base: await findBase(source, reporter) };
+  } catch (error) {
+    throw locate(error, `the base of the adapter ${model}`);
+  }
+}
+
+async function findBase(adapter: Source, reporter: Reporter): Promise<Source> {
+  const { base_model_name_or_path: name, revision } = readAdapterConfig(adapter.path);
+  // As in transformers, a whole model beside the adapter is its base.
+  if (hasWeights(adapter.path)) return adapter;
+  // An adapter from the Hub may not name a folder of this machine.
+  const folder = adapter.commit ? undefined : [name, resolve(adapter.path, name)].find(isFolder);
+  const remedy = `correct base_model_name_or_path in ${ADAPTER_CONFIG_FILE}`;
+  if (!folder && !isHubId(name)) throw new TcrmError(`${name} does not exist; ${remedy}`);
+  const base = folder
+    ? await findFolder(folder, undefined, reporter)
+    : await fromHub(name, revision ?? undefined, reporter);
+  if (base.kind === 'checkpoint' && !isAdapter(base.path)) return base;
+  throw new TcrmError(`${name} is not a whole Hugging Face checkpoint; ${remedy}`);
+}
+
+async function findFolder(
   model: string,
   revision: string | undefined,
   reporter: Reporter,
@@ -31,13 +66,34 @@ export async function findModel(
   // A mistyped path should not be sent to the Hub.
   const isPath = /\.(onnx|json)$/.test(model) || (model.includes('/') && isFolder(dirname(model)));
   if (isPath || !isHubId(model)) throw new TcrmError(`${model} does not exist; check the path`);
+  return fromHub(model, revision, reporter);
+}
+
+async function fromHub(
+  model: string,
+  revision: string | undefined,
+  reporter: Reporter,
+): Promise<Source> {
   try {
     const path = await downloadCheckpoint(model, revision ?? 'main', reporter);
-    return { kind: 'checkpoint', path, name: model };
+    return { kind: 'checkpoint', path, name: model, commit: basename(path) };
   } catch (error) {
     throw locate(error, `${model} is not on disk, and could not be fetched from the Hub`);
   }
 }
+
+/** The folder of a model's tokenizer and record. Hub repositories keep their graphs in `onnx/`. */
+export function homeOf({ kind, path }: Source): string {
+  if (kind !== 'onnx') return path;
+  const folder = [dirname(path), join(dirname(path), '..')].find((candidate) =>
+    isFile(join(candidate, TOKENIZER_FILE)),
+  );
+  if (folder) return folder;
+  throw new TcrmError(`${path} has no ${TOKENIZER_FILE} beside it; copy the model's there`);
+}
+
+const hasWeights = (folder: string): boolean =>
+  [WEIGHTS_FILE, INDEX_FILE].some((file) => isFile(join(folder, file)));
 
 function localSource(path: string): Source {
   const name = basename(resolve(path));
@@ -49,12 +105,12 @@ function localSource(path: string): Source {
   }
   const has = (file: string): boolean => isFile(join(path, file));
   if (isBundle(path) && !has(CONFIG_FILE)) return { kind: 'bundle', path, name };
-  if (has('model.onnx') && !has(WEIGHTS_FILE) && !has(INDEX_FILE)) {
+  if (has('model.onnx') && !hasWeights(path)) {
     return { kind: 'onnx', path: join(path, 'model.onnx'), name };
   }
-  if (has(CONFIG_FILE)) return { kind: 'checkpoint', path, name };
-  const advice = has('adapter_config.json')
-    ? 'it holds a PEFT adapter: merge that into its base with merge_and_unload and save the result'
-    : 'give a Hugging Face checkpoint or a bundle from "tcrm export"';
-  throw new TcrmError(`${path} has no ${CONFIG_FILE} or manifest.json; ${advice}`);
+  if (has(CONFIG_FILE) || isAdapter(path)) return { kind: 'checkpoint', path, name };
+  throw new TcrmError(
+    `${path} has no ${CONFIG_FILE} or manifest.json; ` +
+      'give a Hugging Face checkpoint, a PEFT adapter or a bundle from "tcrm export"',
+  );
 }

@@ -1,5 +1,5 @@
 /** Reverse-mode differentiation, in operators that the inference build of ONNX Runtime has. */
-import { apply, constant, type Node, nodesOf, type Value } from './graph.js';
+import { constant, type Node, nodesOf, type Value } from './graph.js';
 import {
   add,
   concat,
@@ -11,15 +11,14 @@ import {
   matmul,
   mul,
   neg,
-  reshape,
   reshapeLike,
   rotateSequence,
+  scatterAdd,
   sigmoid,
   sqrt,
   square,
   sub,
   sum,
-  tanh,
   transpose,
   zerosLike,
 } from './ops.js';
@@ -47,7 +46,7 @@ const RULES: Record<string, Rule> = {
   ReduceSum: ({ a, dy }) => [expandLike(dy, a)],
   Reshape: ({ a, dy }) => [reshapeLike(dy, a)],
   Split: ({ node, arrived }) => [concat(node.outputs.map((y, i) => arrived[i] ?? zerosLike(y)))],
-  Gather: ({ a, b, dy }) => [scatterAdd(a, b, dy)],
+  Gather: ({ a, b, dy }) => [scatterAdd(zerosLike(a), b, dy)],
   MatMul: ({ a, b, dy }) => [matmul(dy, swapLastAxes(b)), matmul(swapLastAxes(a), dy)],
 
   Transpose({ dy, node }) {
@@ -93,12 +92,13 @@ const RULES: Record<string, Rule> = {
     return [mul(dy, add(below, mul(a, density)))];
   },
 
-  'com.microsoft:FastGelu'({ a, dy }) {
-    const linear = Math.sqrt(2 / Math.PI);
+  /** The tanh form is `a sigmoid(u)`, with `u` a cubic in `a`. */
+  'com.microsoft:FastGelu'({ a, y, dy }) {
+    const linear = 2 * Math.sqrt(2 / Math.PI);
     const cubic = mul(square(a), 0.044715 * linear);
-    const t = tanh(mul(a, add(cubic, linear)));
-    const slope = mul(sub(1, square(t)), add(mul(cubic, 3), linear));
-    return [mul(dy, mul(add(add(t, 1), mul(a, slope)), 0.5))];
+    const gate = sigmoid(mul(a, add(cubic, linear)));
+    const slope = add(mul(cubic, 3), linear);
+    return [mul(dy, add(gate, mul(mul(y, slope), sub(1, gate))))];
   },
 };
 
@@ -112,18 +112,21 @@ export function gradients(loss: Value, parameters: readonly Value[]): Value[] {
   }
 
   const totals = new Map<Value, Value>([[loss, constant(1)]]);
+  const accumulate = (x: Value | undefined, dx: Value | undefined): void => {
+    if (!x || !dx || !varying.has(x)) return;
+    const [share, total] = [unbroadcast(dx, x), totals.get(x)];
+    totals.set(x, total ? add(total, share) : share);
+  };
   for (const node of nodes.reverse()) {
     const arrived = node.outputs.map((y) => totals.get(y));
     if (!arrived.some(Boolean)) continue;
+    const [[a, b], y, dy] = [node.inputs as [Value, Value], node.outputs[0]!, arrived[0]!];
     const rule = RULES[node.op];
-    if (!rule) throw new Error(`${node.op} has no gradient rule`);
-    const [a, b] = node.inputs as [Value, Value];
-    rule({ a, b, y: node.outputs[0]!, dy: arrived[0]!, node, arrived }).forEach((dx, index) => {
-      const x = node.inputs[index];
-      if (!x || !dx || !varying.has(x)) return;
-      const [share, total] = [unbroadcast(dx, x), totals.get(x)];
-      totals.set(x, total ? add(total, share) : share);
-    });
+    if (node.shortcut) accumulate(node.shortcut.x, node.shortcut.gradient(dy));
+    else if (!rule) throw new Error(`${node.op} has no gradient rule`);
+    else
+      for (const [i, dx] of rule({ a, b, y, dy, node, arrived }).entries())
+        accumulate(node.inputs[i], dx);
   }
   return parameters.map((parameter) => totals.get(parameter) ?? zerosLike(parameter));
 }
@@ -142,13 +145,4 @@ function rowMean(x: Value): Value {
 function swapLastAxes(x: Value): Value {
   const rank = x.shape.length;
   return transpose(x, [...x.shape.keys()].toSpliced(-2, 2, rank - 1, rank - 2));
-}
-
-/** ScatterND would be faster, but on the CPU its threads lose updates to a repeated index. */
-function scatterAdd(table: Value, indices: Value, dy: Value): Value {
-  const rowShape = table.shape.slice(1);
-  const updates = reshape(dy, ['gathered', ...rowShape]);
-  const targets = expandLike(reshape(indices, ['gathered', ...rowShape.map(() => 1)]), updates);
-  const attributes = { axis: 0, reduction: 'add' };
-  return apply('ScatterElements', [zerosLike(table), targets, updates], table, attributes);
 }

@@ -46,6 +46,8 @@ export interface Node {
   readonly inputs: readonly (Value | undefined)[];
   readonly attributes: Readonly<Record<string, Attribute>>;
   readonly outputs: Value[];
+  /** Replaces the gradient rules of the operators between `x` and this node's output. */
+  shortcut?: { x: Value; gradient: (dy: Value) => Value };
 }
 
 export function input(name: string, type: ElementType, shape: Shape): Input {
@@ -85,6 +87,12 @@ export function apply(
   attributes: Node['attributes'] = {},
 ): Value {
   return applyMany(op, inputs, [output], attributes)[0]!;
+}
+
+/** For a `y` that depends on `x` alone, and whose gradient has a cheaper form than the general one. */
+export function withGradient(y: Value, x: Value, gradient: (dy: Value) => Value): Value {
+  if (y.kind === 'result') y.node.shortcut = { x, gradient };
+  return y;
 }
 
 /** The nodes that `outputs` depend on, each after its inputs. */

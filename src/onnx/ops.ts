@@ -7,6 +7,7 @@ import {
   type Node,
   type Shape,
   type Value,
+  withGradient,
 } from './graph.js';
 
 type Operand = Value | number;
@@ -57,7 +58,6 @@ export const exp = unary('Exp');
 export const erf = unary('Erf');
 export const sin = unary('Sin');
 export const cos = unary('Cos');
-export const tanh = unary('Tanh');
 export const sigmoid = unary('Sigmoid');
 export const softplus = unary('Softplus');
 export const softmax = unary('Softmax', { axis: -1 });
@@ -139,6 +139,44 @@ export function concat(parts: readonly Value[]): Value {
 export function gather(x: Value, indices: Value): Value {
   const shape = [...indices.shape, ...x.shape.slice(1)];
   return apply('Gather', [x, indices], { type: x.type, shape });
+}
+
+/** Adds each row of `updates` to the row of `table` at its index. Indices may repeat. */
+export function scatterAdd(table: Value, indices: Value, updates: Value): Value {
+  // ScatterND would be faster, but on the CPU its threads lose updates to a repeated index.
+  const rowShape = table.shape.slice(1);
+  const rows = reshape(updates, ['scattered', ...rowShape]);
+  const targets = expandLike(reshape(indices, ['scattered', ...rowShape.map(() => 1)]), rows);
+  return apply('ScatterElements', [table, targets, rows], table, { axis: 0, reduction: 'add' });
+}
+
+/** Puts each row of `updates` at its index in `table`. No index may repeat. */
+export function scatter(table: Value, indices: Value, updates: Value): Value {
+  const targets = reshape(cast(indices, 'int64'), [...indices.shape, 1]);
+  return apply('ScatterND', [table, targets, updates], table);
+}
+
+/** For each row of `logits`, the log-probability of the column that `columns` [rows, 1] names. */
+export function logSoftmaxAt(logits: Value, columns: Value): Value {
+  const all = apply('LogSoftmax', [logits], logits, { axis: -1 });
+  const picked = apply(
+    'GatherElements',
+    [all, columns],
+    { type: all.type, shape: columns.shape },
+    { axis: 1 },
+  );
+  return withGradient(picked, logits, (dy) =>
+    apply('ScatterElements', [mul(exp(all), neg(dy)), columns, dy], all, {
+      axis: 1,
+      reduction: 'add',
+    }),
+  );
+}
+
+/** Merges every axis but the last. */
+export function flatten(x: Value, name: string): Value {
+  const shape = [name, x.shape.at(-1)!];
+  return apply('Flatten', [x], { type: x.type, shape }, { axis: -1 });
 }
 
 /** The product over the last two axes; the others broadcast. */

@@ -13,7 +13,7 @@ export const DEFAULT_THRESHOLDS: Record<StepMethod, number> = {
   sigmoid_ratio: 0.8,
 };
 
-const STEP_SCORES: Record<StepMethod, (after: number, before: number) => number> = {
+export const STEP_SCORES: Record<StepMethod, (after: number, before: number) => number> = {
   difference: (after, before) => after - before,
   sigmoid_difference: (after, before) => sigmoid(after) - sigmoid(before),
   // Capped, because JSON has no infinity.

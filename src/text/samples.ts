@@ -16,7 +16,7 @@ export function sampleInputs(
 ): number[][] {
   return SAMPLES.map(([content, response]) => {
     const sequence = chat.encode([{ role: 'user', content }], response);
-    checkVocabulary(sequence, vocabulary_size);
+    checkVocabulary(idsOf(sequence), vocabulary_size);
     return idsOf(sequence).slice(0, max_length);
   });
 }

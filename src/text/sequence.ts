@@ -33,8 +33,8 @@ export function responseText({ source, response, closing }: Sequence): Tokenised
 }
 
 /** Ids come from callers, and from tokenizers that have more tokens than their model. */
-export function checkVocabulary(sequence: Sequence, size: number): void {
-  const outside = idsOf(sequence).find((id) => id >= size);
+export function checkVocabulary(ids: readonly number[], size: number): void {
+  const outside = ids.find((id) => id >= size);
   if (outside === undefined) return;
   throw new TcrmError(
     `token id ${outside} is outside the model's vocabulary of ${size}; use the model's own tokenizer`,

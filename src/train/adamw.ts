@@ -3,7 +3,7 @@ import type { Tensor } from 'onnxruntime-node';
 import type { Parameter } from '../model/architectures/architecture.js';
 import { constant, input, type Value } from '../onnx/graph.js';
 import { add, div, min, mul, sqrt, square, sub, sum } from '../onnx/ops.js';
-import { float32 } from './loss.js';
+import { float32 } from './feeds.js';
 import type { Settings } from './settings.js';
 
 const [BETA1, BETA2, EPSILON] = [0.9, 0.999, 1e-8];
@@ -22,8 +22,9 @@ export function adamwGraph(
 ): Record<string, Value> {
   const scalar = (name: string): Value => input(name, 'float32', []);
   const learningRate = scalar('learning_rate');
-  const stepSize = div(learningRate, scalar('first_correction'));
+  // Scalars are multiplied first, since every pass over the weights costs time.
   const rootCorrection = sqrt(scalar('second_correction'));
+  const stepSize = mul(div(learningRate, scalar('first_correction')), rootCorrection);
   const decay = sub(1, mul(learningRate, weight_decay));
 
   const gradients = parameters.map(({ name, shape }) =>
@@ -32,15 +33,16 @@ export function adamwGraph(
   // By rows first: one running sum over millions of fp32 values loses the small ones.
   const norm = sqrt(gradients.map((g) => sum(sum(square(g), [-1]))).reduce((a, b) => add(a, b)));
   const clip = max_grad_norm > 0 ? min(div(max_grad_norm, add(norm, 1e-6)), 1) : constant(1);
+  const [firstShare, secondShare] = [mul(clip, 1 - BETA1), mul(clip, Math.sqrt(1 - BETA2))];
+  const epsilon = mul(rootCorrection, EPSILON);
 
   const outputs: Record<string, Value> = { grad_norm: norm };
   parameters.forEach(({ name, shape }, index) => {
     const state = (key: string): Value => input(key, 'float32', shape);
     const [firstName, secondName] = momentNames(name);
-    const gradient = mul(gradients[index]!, clip);
-    const first = add(mul(state(firstName), BETA1), mul(gradient, 1 - BETA1));
-    const second = add(mul(state(secondName), BETA2), mul(square(gradient), 1 - BETA2));
-    const direction = div(first, add(div(sqrt(second), rootCorrection), EPSILON));
+    const first = add(mul(state(firstName), BETA1), mul(gradients[index]!, firstShare));
+    const second = add(mul(state(secondName), BETA2), square(mul(gradients[index]!, secondShare)));
+    const direction = div(first, add(sqrt(second), epsilon));
     // Biases and norms do not decay.
     const decayed = shape.length > 1 ? mul(state(name), decay) : state(name);
 

@@ -1,35 +1,42 @@
-/** The three graphs that training runs. Weights are inputs, since a run cannot change its own. */
+/**
+ * The three graphs that training runs. Trainable weights are inputs, since a run cannot change its
+ * own. Frozen ones are initializers, which stay on the device.
+ */
 import { join } from 'node:path';
-import { writeAtomically } from '../files.js';
+import { buildAtomically, writeAtomically } from '../files.js';
+import { factorNames } from '../model/adapter.js';
+import { type Backend, type Parameter, plainBackend } from '../model/architectures/architecture.js';
 import { plainAttention } from '../model/attention.js';
-import { forward, type Network, parametersOf } from '../model/network.js';
+import { forward, type Network } from '../model/network.js';
+import { writeDataFile } from '../model/weights.js';
 import { gradients } from '../onnx/gradients.js';
-import { input, type Value } from '../onnx/graph.js';
-import { encodeModel } from '../onnx/writer.js';
+import { input, stored, type Value } from '../onnx/graph.js';
+import { add, gemm, mul } from '../onnx/ops.js';
+import { EXTERNAL_DATA_FILE, encodeModel } from '../onnx/writer.js';
 import { adamwGraph, gradientName } from './adamw.js';
-import { tcrmLoss } from './loss.js';
+import { lossGraph } from './objectives.js';
 import type { Settings } from './settings.js';
+import type { Tuning } from './tuning.js';
 
 export interface Artifacts {
   training: string;
   eval: string;
   optimizer: string;
+  /** The data file, if any weight is frozen. */
+  frozen?: string;
 }
 
-/** Returns the path of each graph. */
+/** Returns the path of each file. */
 export async function writeArtifacts(
   folder: string,
   network: Network,
+  { trainable, weights, scales }: Tuning,
   settings: Settings,
 ): Promise<Artifacts> {
-  const parameters = parametersOf(network);
-  const weights = new Map(
-    parameters.map(({ name, shape }) => [name, input(name, 'float32', shape)]),
-  );
-  const outputs = forward(network, ({ name }) => weights.get(name)!, plainAttention);
-  const losses = tcrmLoss(outputs, settings);
-  const derivatives = gradients(losses.loss, [...weights.values()]).map(
-    (gradient, index) => [gradientName(parameters[index]!.name), gradient] as const,
+  const inputs = trainable.map(({ name, shape }) => input(name, 'float32', shape));
+  const losses = lossGraph(forward(network, trainingBackend(inputs, scales)), settings);
+  const derivatives = gradients(losses.loss, inputs).map(
+    (gradient, index) => [gradientName(inputs[index]!.name), gradient] as const,
   );
 
   const write = async (name: keyof Artifacts, graph: Record<string, Value>): Promise<string> => {
@@ -37,9 +44,34 @@ export async function writeArtifacts(
     await writeAtomically(path, encodeModel(name, graph).bytes);
     return path;
   };
-  return {
+  const artifacts: Artifacts = {
     training: await write('training', { ...losses, ...Object.fromEntries(derivatives) }),
     eval: await write('eval', losses),
-    optimizer: await write('optimizer', adamwGraph(parameters, settings)),
+    optimizer: await write('optimizer', adamwGraph(trainable, settings)),
   };
+  // The backward pass reads no weight that the forward pass has not, so both place them alike.
+  const { placements } = encodeModel('eval', losses);
+  if (placements.length === 0) return artifacts;
+  const frozen = join(folder, EXTERNAL_DATA_FILE);
+  await buildAtomically(frozen, (draft) => writeDataFile(draft, placements, weights, () => {}));
+  return { ...artifacts, frozen };
+}
+
+function trainingBackend(
+  inputs: readonly (Value & { name: string })[],
+  scales: Tuning['scales'],
+): Backend {
+  const values = new Map<string, Value>(inputs.map((value) => [value.name, value]));
+  const parameter = ({ name, shape }: Parameter): Value => {
+    if (!values.has(name)) values.set(name, stored(name, 'float32', shape));
+    return values.get(name)!;
+  };
+  const plain = plainBackend(parameter, plainAttention);
+  const project: Backend['project'] = (x, matrix, bias) => {
+    const [y, scale] = [plain.project(x, matrix, bias), scales.get(matrix.name)];
+    if (scale === undefined) return y;
+    const [a, b] = factorNames(matrix.name).map((name) => values.get(name)!) as [Value, Value];
+    return add(y, gemm(mul(gemm(x, a, { transB: true }), scale), b, { transB: true }));
+  };
+  return { ...plain, project };
 }

@@ -1,88 +1,136 @@
 /** Where training starts: a reward model, a language model, or a config for a fresh model. */
 import { dirname, join } from 'node:path';
-import type { Pair } from '../data/pairs.js';
+import type { Sample } from '../data/samples.js';
 import { at, TcrmError } from '../errors.js';
 import { isFile, type JsonObject, jsonObject, readJson } from '../files.js';
-import type { Parameter } from '../model/architectures/architecture.js';
+import type { Architecture, Parameter } from '../model/architectures/architecture.js';
 import { architectureOf } from '../model/architectures/index.js';
-import { findTensors, openCheckpoint } from '../model/checkpoint.js';
-import { type Network, parametersOf, SCORE_HEAD } from '../model/network.js';
-import { readTensor, type Tensor } from '../model/safetensors.js';
+import { type Checkpoint, type CloseOn, findWeights, openCheckpoint } from '../model/checkpoint.js';
+import { type Head, type Network, parametersOf, SCORE_HEAD } from '../model/network.js';
 import type { Source } from '../model/source.js';
 import {
   readTokenizerFiles,
   TOKENIZER_FILE,
   type TokenizerFiles,
 } from '../model/tokenizer-files.js';
+import type { Weight } from '../model/weights.js';
 import { elementCount } from '../onnx/graph.js';
 import { Random } from '../random.js';
 import { learnTokenizer } from './bpe.js';
+import type { Settings } from './settings.js';
 
 export interface Base {
-  kind: 'a reward model' | 'a language model with a new head' | 'a fresh model';
+  kind: 'a reward model' | 'a language model' | 'a fresh model';
+  source: Source;
+  /** Absent for a fresh model. */
+  checkpoint?: Checkpoint;
   config: JsonObject;
+  /** With the heads that the objective needs. */
   network: Network;
   tokenizer: TokenizerFiles;
-  weight(parameter: Parameter): Promise<Tensor>;
+  closeOn: CloseOn;
+  weights: Map<string, Weight>;
 }
 
-/** `pairs` teach a tokenizer to a fresh model that has none beside its config. */
+/** `samples` teach a tokenizer to a fresh model that has none beside its config. */
 export async function openBase(
   source: Source,
-  pairs: readonly Pair[],
-  seed: number,
+  samples: readonly Sample[],
+  settings: Settings,
 ): Promise<Base> {
-  if (source.kind === 'checkpoint') return pretrained(source.path);
-  if (source.kind === 'config') return fresh(source.path, pairs, seed);
+  if (source.kind === 'checkpoint') return pretrained(source, settings);
+  if (source.kind === 'config') return fresh(source, samples, settings);
   throw new TcrmError(`${source.path} is an exported model; train from its checkpoint instead`);
 }
 
-async function pretrained(folder: string): Promise<Base> {
-  const checkpoint = await openCheckpoint(folder);
-  const { config, architecture, head } = checkpoint;
-  const network = { architecture, head: head ?? SCORE_HEAD };
-  const saved = parametersOf(network).filter(({ role }) => head || role !== 'head');
-  const entries = findTensors(checkpoint, saved);
+function networkFor(
+  architecture: Architecture,
+  head: Head | undefined,
+  settings: Settings,
+): Network {
+  if (settings.objective === 'lm') return { architecture, predictsTokens: true };
+  return { architecture, head: head ?? SCORE_HEAD, predictsTokens: settings.lm_weight > 0 };
+}
+
+async function pretrained(source: Source, settings: Settings): Promise<Base> {
+  const checkpoint = await openCheckpoint(source);
+  const { config, architecture, head, record } = checkpoint;
+  const network = networkFor(architecture, head, settings);
+  if (head && (!network.head || (network.predictsTokens && !architecture.isTied))) {
+    throw new TcrmError(
+      `${source.name} is a reward model, with no language head; start from a language model`,
+    );
+  }
+  // A model that learns its own scores must read them where it does now.
+  const keepsClosing = head && settings.objective === 'value';
   return {
-    kind: head ? 'a reward model' : 'a language model with a new head',
+    kind: head ? 'a reward model' : 'a language model',
+    source,
+    checkpoint,
     config,
     network,
-    tokenizer: readTokenizerFiles(folder),
-    async weight(parameter) {
-      const entry = entries.get(parameter.name);
-      return entry ? readTensor(entry) : initialWeight(parameter, 0, 0);
-    },
+    tokenizer: readTokenizerFiles(checkpoint.tokenizerFolder),
+    closeOn: keepsClosing ? (record?.close_on ?? 'template') : 'end-of-turn',
+    weights: startingWeights(checkpoint, network),
   };
 }
 
-function fresh(path: string, pairs: readonly Pair[], seed: number): Base {
+/** The checkpoint's, and a new head's if it has none. */
+export function startingWeights(checkpoint: Checkpoint, network: Network): Map<string, Weight> {
+  const parameters = parametersOf(network);
+  const isNew = ({ role }: Parameter): boolean => role === 'head' && !checkpoint.head;
+  const weights = findWeights(
+    checkpoint,
+    parameters.filter((parameter) => !isNew(parameter)),
+  );
+  for (const parameter of parameters.filter(isNew))
+    weights.set(parameter.name, freshWeight(parameter, 0, 0));
+  return weights;
+}
+
+function fresh(source: Source, samples: readonly Sample[], settings: Settings): Base {
+  const { path } = source;
   const given = readJson(path, jsonObject);
   const architecture = at(path, () => architectureOf(given));
+  const network = networkFor(architecture, undefined, settings);
   const hasTokenizer = isFile(join(dirname(path), TOKENIZER_FILE));
-  const texts = pairs.flatMap(({ prompt, chosen, rejected }) => [
-    // The plain template's labels, so that each becomes one token.
-    'User\nAssistant',
-    ...prompt.map(({ content }) => content),
-    chosen,
-    rejected,
-  ]);
   return {
     kind: 'a fresh model',
+    source,
     config: hasTokenizer ? given : { ...given, bos_token_id: null, eos_token_id: 0 },
-    network: { architecture, head: SCORE_HEAD },
+    network,
     tokenizer: hasTokenizer
       ? readTokenizerFiles(dirname(path))
-      : at(path, () => learnTokenizer(texts, architecture.vocabularySize)),
-    weight: async (parameter) => initialWeight(parameter, architecture.initializerRange, seed),
+      : at(path, () => learnTokenizer(samples.flatMap(textsOf), architecture.vocabularySize)),
+    closeOn: 'end-of-turn',
+    weights: new Map(
+      parametersOf(network).map((parameter) => [
+        parameter.name,
+        freshWeight(parameter, architecture.initializerRange, settings.seed),
+      ]),
+    ),
   };
+}
+
+function textsOf({ items }: Sample): string[] {
+  const texts = items.flatMap((item, index) => {
+    if ('messages' in item)
+      return item.messages.slice(index === 0 ? 0 : -1).map(({ content }) => content);
+    return 'text' in item ? [item.text] : [];
+  });
+  // The plain template's labels, so that each becomes one token.
+  return ['User\nAssistant', ...texts];
 }
 
 /** A new head is zero, so that training starts from a flat curve, which is coherent. */
-function initialWeight({ name, shape, role }: Parameter, deviation: number, seed: number): Tensor {
-  const values = new Float32Array(elementCount(shape)).fill(role === 'gain' ? 1 : 0);
-  const random = new Random(seed, name);
-  return {
-    shape,
-    values: role === 'matrix' ? values.map(() => deviation * random.normal()) : values,
+export function freshWeight(
+  { name, shape, role }: Parameter,
+  deviation: number,
+  seed: number,
+): Weight {
+  return async function* () {
+    const values = new Float32Array(elementCount(shape)).fill(role === 'gain' ? 1 : 0);
+    const random = new Random(seed, name);
+    yield role === 'matrix' ? values.map(() => deviation * random.normal()) : values;
   };
 }

@@ -5,8 +5,11 @@ import { BYTE_LETTERS } from '../text/pieces.js';
 
 const END_OF_TEXT = '<|endoftext|>';
 
-/** Words with their leading space, single digits, runs of punctuation, and single spaces. */
-const WORD = String.raw` ?\p{L}+(?:'\p{L}+)?| ?\p{N}| ?[^\s\p{L}\p{N}]+|\s`;
+/**
+ * Words with their leading space; up to two digits, never with a space, so that a number is one
+ * token wherever it stands; punctuation, with the space before a number; line breaks; single spaces.
+ */
+const WORD = String.raw` ?\p{L}+(?:'\p{L}+)?|\p{N}{1,2}| ?[^\s\p{L}\p{N}]+(?: (?=\p{N}))?|\n\n|\s`;
 
 interface Word {
   pieces: string[];

@@ -1,87 +1,132 @@
-/** Pairs as tokens: split, filtered and dealt into batches. */
+/** Samples as tokens: split, filtered and dealt into batches. */
 import type { Dropped } from '../data/entries.js';
-import type { Pair } from '../data/pairs.js';
+import type { Sample } from '../data/samples.js';
 import { at, TcrmError } from '../errors.js';
 import { Random } from '../random.js';
 import type { Chat } from '../text/chat.js';
+import { markLiterals, unmarkLiterals } from '../text/literals.js';
 import { checkVocabulary, idsOf, type Truncation, truncate } from '../text/sequence.js';
 
 export interface Response {
   ids: Int32Array;
   promptLength: number;
+  /** The reward that `value` fits its curve to. */
+  target?: number | undefined;
 }
 
 export interface Example {
-  chosen: Response;
-  rejected: Response;
+  place: string;
+  responses: Response[];
 }
 
-export const lengthOf = ({ chosen, rejected }: Example): number =>
-  Math.max(chosen.ids.length, rejected.ids.length);
+export const lengthOf = ({ responses }: Example): number =>
+  Math.max(...responses.map(({ ids }) => ids.length));
 
 /**
- * Pairs with one prompt stay on one side, or the held-out score would flatter the model. A prompt
- * too common to hold out whole, such as the empty one, says nothing about its pairs and is split.
+ * Samples with one prompt stay on one side, or the held-out score would flatter the model. A prompt
+ * too common to hold out whole, such as the empty one, says nothing about its samples and is split.
  */
-export function splitPairs(
-  pairs: readonly Pair[],
+export function splitSamples(
+  samples: readonly Sample[],
   fraction: number,
   seed: number,
-): { train: Pair[]; heldOut: Pair[] } {
-  const wanted = Math.floor(pairs.length * fraction);
-  const byPrompt = new Map<string, Pair[]>();
-  for (const pair of pairs) {
-    const key = JSON.stringify(pair.prompt);
+): { train: Sample[]; heldOut: Sample[] } {
+  const wanted = Math.floor(samples.length * fraction);
+  const byPrompt = new Map<string, Sample[]>();
+  for (const sample of samples) {
+    const key = JSON.stringify(sample.prompt);
     if (!byPrompt.has(key)) byPrompt.set(key, []);
-    byPrompt.get(key)!.push(pair);
+    byPrompt.get(key)!.push(sample);
   }
   const groups = [...byPrompt.values()].flatMap((group) =>
-    group.length > wanted ? group.map((pair) => [pair]) : [group],
+    group.length > wanted ? group.map((sample) => [sample]) : [group],
   );
 
-  const heldOut = new Set<Pair>();
+  const heldOut = new Set<Sample>();
   for (const group of new Random(seed, 'split').shuffled(groups)) {
-    if (heldOut.size + group.length <= wanted) for (const pair of group) heldOut.add(pair);
+    if (heldOut.size + group.length <= wanted) for (const sample of group) heldOut.add(sample);
   }
-  return { train: pairs.filter((pair) => !heldOut.has(pair)), heldOut: [...heldOut] };
+  return { train: samples.filter((sample) => !heldOut.has(sample)), heldOut: [...heldOut] };
 }
 
 interface Encoding {
   maxLength: number;
   side: Truncation;
   vocabularySize: number;
+  arePairs: boolean;
 }
 
-export function encodePairs(
-  pairs: readonly Pair[],
+export function encodeSamples(
+  samples: readonly Sample[],
   chat: Chat,
-  { maxLength, side, vocabularySize }: Encoding,
+  encoding: Encoding,
   dropped: Dropped,
 ): Example[] {
-  const refuseAbove = side === 'none' ? maxLength : undefined;
-  const encode = ({ place, prompt }: Pair, response: string) =>
-    at(place, () => {
-      const sequence = chat.encode(prompt, response, { refuseAbove });
-      checkVocabulary(sequence, vocabularySize);
-      return truncate(sequence, maxLength, side);
-    });
-
-  return pairs.flatMap((pair) => {
+  return samples.flatMap((sample) => {
     try {
-      const sequences = [encode(pair, pair.chosen), encode(pair, pair.rejected)];
-      const [chosen, rejected] = sequences.map((sequence) => ({
-        ids: Int32Array.from(idsOf(sequence)),
-        promptLength: sequence.prompt.length,
-      })) as [Response, Response];
-      if (String(chosen.ids) !== String(rejected.ids)) return [{ chosen, rejected }];
-      const cause = sequences.some(({ truncated }) => truncated) ? 'truncation' : 'the template';
-      dropped.add(`${cause} makes the responses identical`);
+      return at(sample.place, () => examplesOf(sample, chat, encoding, dropped));
     } catch (error) {
       if (!(error instanceof TcrmError && error.code === 'too_long')) throw error;
-      dropped.add(`longer than ${maxLength} tokens`);
+      dropped.add(`longer than ${encoding.maxLength} tokens`);
+      return [];
     }
-    return [];
   });
+}
+
+function examplesOf(
+  { place, items, reward }: Sample,
+  chat: Chat,
+  encoding: Encoding,
+  dropped: Dropped,
+): Example[] {
+  const { maxLength, side, vocabularySize } = encoding;
+  const refuseAbove = side === 'none' ? maxLength : undefined;
+  const sequences = [];
+  for (const item of items) {
+    if ('text' in item) {
+      const pieces = piecesOf(item.text, chat, encoding);
+      if (pieces.length === 0) dropped.add('the text is empty');
+      return pieces.map((ids) => ({ place, responses: [{ ids, promptLength: 1 }] }));
+    }
+    const sequence =
+      'messages' in item
+        ? chat.encode(item.messages.slice(0, -1), item.messages.at(-1)!.content, { refuseAbove })
+        : chat.fromIds(item.input_ids, item.prompt_length ?? 1, false);
+    checkVocabulary(idsOf(sequence), vocabularySize);
+    sequences.push(truncate(sequence, maxLength, side));
+  }
+  const responses = sequences.map((sequence) => ({
+    ids: Int32Array.from(idsOf(sequence)),
+    promptLength: sequence.prompt.length,
+    target: reward,
+  }));
+  if (responses.some(({ ids, promptLength }) => ids.length <= promptLength)) {
+    dropped.add('the response has no tokens');
+  } else if (encoding.arePairs && String(responses[0]!.ids) === String(responses[1]!.ids)) {
+    const cause = sequences.some(({ truncated }) => truncated) ? 'truncation' : 'the template';
+    dropped.add(`${cause} makes the responses identical`);
+  } else return [{ place, responses }];
+  return [];
+}
+
+/** Plain text is cut to fit. Pieces overlap by one token, so that every later token is predicted. */
+function piecesOf(
+  plain: string,
+  { tokenizer }: Chat,
+  { maxLength, vocabularySize }: Encoding,
+): Int32Array[] {
+  if (!plain) return [];
+  const { bos_token, eos_token = '' } = tokenizer.namedTokens;
+  const marked = markLiterals(plain, tokenizer.controlPattern);
+  const { text, literals } = unmarkLiterals(
+    (tokenizer.addsBos ? bos_token : '') + marked + eos_token,
+  );
+  const ids = tokenizer.encode(text, { literals }).map(({ id }) => id);
+  checkVocabulary(ids, vocabularySize);
+  const stride = Math.max(1, maxLength - 1);
+  return Array.from({ length: Math.ceil((ids.length - 1) / stride) }, (_, piece) =>
+    Int32Array.from(ids.slice(piece * stride, (piece + 1) * stride + 1)),
+  );
 }
 
 /** The batch of each step from `firstStep` on, counted from 0. It depends on nothing else. */

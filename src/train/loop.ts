@@ -19,6 +19,9 @@ export interface Run {
   saveEvery: number;
 }
 
+/** The loss or its gradient is no longer a number. */
+export class Diverged extends TcrmError {}
+
 /** Takes the steps after `stepsDone`. Returns the final held-out metrics, if there is a split. */
 export async function runSteps(
   trainer: Trainer,
@@ -35,14 +38,10 @@ export async function runSteps(
     const isDue = (every: number): boolean => step % every === 0 || step === totalSteps;
     const started = performance.now();
     const learning_rate = settings.learning_rate * rateFactor(step, totalSteps, settings);
-    const { metrics, gradients } = await trainer.gradients(upcoming.next().value);
+    const batch = upcoming.next().value;
+    const { metrics, gradients } = await trainer.gradients(batch);
     const grad_norm = await trainer.update(gradients, step, learning_rate);
-    if (!Number.isFinite(metrics.loss + grad_norm)) {
-      throw new TcrmError(
-        `step ${step} has loss ${metrics.loss} and gradient norm ${grad_norm}; ` +
-          'train again with a lower --learning-rate',
-      );
-    }
+    checkFinite(step, batch, { ...metrics, grad_norm });
 
     const seconds = (performance.now() - started) / 1000;
     await folder.log(step, { split: 'train', ...metrics, grad_norm, learning_rate, seconds });
@@ -52,10 +51,28 @@ export async function runSteps(
     if (heldOut.length > 0 && isDue(run.evalEvery)) {
       latest = await trainer.evaluate(heldOut);
       await folder.log(step, { split: 'held_out', ...latest });
-      const [loss, accuracy] = [latest.loss.toFixed(3), latest.accuracy.toFixed(3)];
-      reporter.note(`Step ${step}: held-out loss ${loss}, accuracy ${accuracy}`);
+      const accuracy =
+        latest.accuracy === undefined ? '' : `, accuracy ${latest.accuracy.toFixed(3)}`;
+      reporter.note(`Step ${step}: held-out loss ${latest.loss.toFixed(3)}${accuracy}`);
     }
-    if (isDue(run.saveEvery)) await folder.save(trainer.state, step, run.identity);
+    if (isDue(run.saveEvery)) {
+      // The step may have broken the weights, and they must not replace good ones.
+      checkFinite(step, batch, await trainer.evaluate(batch));
+      await folder.save(trainer.state, step, run.identity);
+    }
   }
   return latest ?? (heldOut.length > 0 ? trainer.evaluate(heldOut) : undefined);
+}
+
+function checkFinite(step: number, batch: readonly Example[], metrics: Metrics): void {
+  const broken = Object.entries(metrics).filter(([, value]) => !Number.isFinite(value));
+  if (broken.length === 0) return;
+  const values = broken.map(([name, value]) => `${name} ${value}`).join(', ');
+  const extreme = batch.find(({ responses }) =>
+    responses.some(({ target = 0 }) => Math.abs(target) > 1e9),
+  );
+  const remedy = extreme
+    ? `scale down rewards such as that of ${extreme.place}`
+    : 'lower --learning-rate';
+  throw new Diverged(`step ${step} has ${values}; ${remedy}`);
 }

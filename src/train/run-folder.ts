@@ -14,6 +14,7 @@ import {
 import { formatVersion } from '../model/format-version.js';
 import { openSafetensors, readTensor, writeSafetensors } from '../model/safetensors.js';
 import { validate } from '../validate.js';
+import { settingsSchema } from './settings.js';
 import type { State } from './trainer.js';
 
 const progressSchema = z.object({
@@ -43,14 +44,19 @@ export class RunFolder {
     return writeSafetensors(this.#checkpoint, state, { tcrm });
   }
 
-  /** Also drops the log's lines for the steps that will be taken again. */
-  async restore(identity: JsonObject): Promise<{ state: State; step: number }> {
+  async read(identity: JsonObject): Promise<{ state: State; step: number }> {
     const { entries, metadata } = await openSafetensors(this.#checkpoint);
     const saved = at(this.#checkpoint, () =>
       validate(progressSchema, parseJson(metadata.tcrm ?? '')),
     );
-    for (const key of Object.keys({ ...saved.identity, ...identity })) {
-      const [before, now] = [saved.identity[key], identity[key]];
+    // A setting that is newer than the run was at its default.
+    const original: JsonObject = {
+      ...settingsSchema.parse({}),
+      max_batch_tokens: undefined,
+      ...saved.identity,
+    };
+    for (const key of Object.keys({ ...original, ...identity })) {
+      const [before, now] = [original[key], identity[key]];
       if (before === now) continue;
       const show = (value: unknown): string => (value === undefined ? 'unset' : quote(value));
       throw new TcrmError(
@@ -61,11 +67,26 @@ export class RunFolder {
 
     const state: State = new Map();
     for (const entry of entries) state.set(entry.name, await readTensor(entry));
+    return { state, step: saved.step };
+  }
+
+  /** Also drops the log's lines for the steps that will be taken again. */
+  async restore(identity: JsonObject): Promise<{ state: State; step: number }> {
+    const saved = await this.read(identity);
     // The last element is empty, or a line that was cut off.
     const lines = isFile(this.#log) ? readText(this.#log).split('\n').slice(0, -1) : [];
     const kept = lines.filter((line) => Number(/^\{"step":(\d+)/.exec(line)?.[1]) <= saved.step);
     await writeAtomically(this.#log, kept.map((line) => `${line}\n`).join(''));
-    return { state, step: saved.step };
+    return saved;
+  }
+
+  /** Numbers that take a pass over the data: computed once, and read back when the run resumes. */
+  async remembered(name: string, compute: () => Promise<Float32Array>): Promise<Float32Array> {
+    const path = join(this.path, `${name}.safetensors`);
+    if (isFile(path)) return (await readTensor((await openSafetensors(path)).entries[0]!)).values;
+    const values = await compute();
+    await writeSafetensors(path, new Map([[name, { shape: [values.length], values }]]), {});
+    return values;
   }
 
   log(step: number, entry: JsonObject): Promise<void> {

@@ -6,24 +6,52 @@ const weight = z.number().nonnegative();
 
 /** Everything that decides the trained weights, besides the base and the data. */
 export const settingsSchema = z.object({
+  objective: z
+    .enum(['tcrm', 'bradley-terry', 'tc-lambda', 'value', 'lm'])
+    .default('tcrm')
+    .describe('the loss; value fits rewards, and lm trains a language model'),
   smoothness: weight.default(0.1).describe('weight of the smoothness loss'),
   lookahead: weight.default(0.01).describe('weight of the lookahead loss'),
   reduction: z
     .enum(['mean', 'sum'])
     .default('mean')
-    .describe("of those two over a response's tokens"),
+    .describe('of each per-token loss over a response'),
   prompt_value: z
     .boolean()
     .default(true)
-    .describe("leave the prompt's last token out of those two, as the paper does"),
+    .describe("leave the prompt's last token out of the per-token losses, as the paper does"),
+  detach: z
+    .boolean()
+    .default(true)
+    .describe("let gradients flow into the per-token losses' targets"),
+  tc_weight: weight.default(0.1).describe('tc-lambda: weight of its per-token loss'),
+  tc_lambda: z
+    .number()
+    .min(0)
+    .max(1)
+    .default(0.95)
+    .describe('tc-lambda: 0 is one-step TD, and 1 is Monte Carlo'),
+  final_weight: weight
+    .default(4)
+    .describe('value: weight of the final token, against all the others'),
+  lm_weight: weight.default(0).describe('weight of a language-model loss on the chosen responses'),
   center_rewards_coefficient: weight
     .default(0)
     .describe('weight of (chosen + rejected)^2, which centres rewards on 0'),
+  lora_rank: count
+    .max(1024)
+    .optional()
+    .describe('train a LoRA adapter of this rank, and freeze the base'),
+  lora_alpha: z
+    .number()
+    .positive()
+    .optional()
+    .describe("LoRA's scale is alpha / rank (default: twice the rank)"),
   learning_rate: z
     .number()
     .positive()
     .optional()
-    .describe('peak rate (default: 1e-5, or 3e-4 for a fresh model)'),
+    .describe('peak rate (default: 1e-5, or 3e-4 for an adapter or a fresh model)'),
   schedule: z
     .enum(['linear', 'cosine', 'constant'])
     .default('linear')
@@ -33,7 +61,7 @@ export const settingsSchema = z.object({
   max_grad_norm: weight.default(1).describe('clip gradients to this norm; 0 does not clip'),
   epochs: count.default(1).describe('passes over the data'),
   max_steps: count.optional().describe('take this many steps instead'),
-  batch_size: count.default(32).describe('pairs in one optimizer step'),
+  batch_size: count.default(32).describe('pairs or rows in one optimizer step'),
   max_batch_tokens: count
     .default(2048)
     .describe('padded tokens in one pass; a larger batch accumulates gradients'),
@@ -41,8 +69,8 @@ export const settingsSchema = z.object({
   truncate: z
     .enum(TRUNCATIONS)
     .default('none')
-    .describe('what an over-long pair loses; none drops the pair'),
-  holdout: z.number().min(0).lt(1).default(0.05).describe('share of the pairs kept for evaluation'),
+    .describe('what an over-long row loses; none drops the row'),
+  holdout: z.number().min(0).lt(1).default(0.05).describe('share of the data kept for evaluation'),
   seed: z.int().default(0).describe('for the split, the order and fresh weights'),
 });
 

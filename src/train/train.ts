@@ -1,37 +1,36 @@
-/** One training run, from data files to a checkpoint. */
-import { createHash } from 'node:crypto';
-import { basename, dirname, join, resolve } from 'node:path';
-import { Dropped, type ReadOptions } from '../data/entries.js';
-import { readPairs } from '../data/pairs.js';
+/** One training run, from data files to a checkpoint or an adapter. */
+import { join } from 'node:path';
 import { chooseDevice, deviceName } from '../engine/device.js';
 import { TcrmError } from '../errors.js';
-import { isFolder, isVacant, type JsonObject, sha256, visibleEntries } from '../files.js';
-import { lengthLimit } from '../model/architectures/index.js';
-import { writeCheckpoint } from '../model/checkpoint.js';
-import { parametersOf } from '../model/network.js';
-import { findModel } from '../model/source.js';
+import {
+  fileName,
+  isFolder,
+  isVacant,
+  type JsonObject,
+  sha256,
+  sha256OfFile,
+  visibleEntries,
+} from '../files.js';
+import { readRecord, writeRecord } from '../model/checkpoint.js';
+import { writeTokenizerFiles } from '../model/tokenizer-files.js';
 import type { Reporter } from '../reporter.js';
-import { Chat } from '../text/chat.js';
-import { momentNames } from './adamw.js';
 import { writeArtifacts } from './artifacts.js';
-import { type Base, openBase } from './base.js';
-import { type Example, encodePairs, splitPairs } from './examples.js';
-import { runSteps } from './loop.js';
+import { type Dataset, type DatasetOptions, readDataset } from './dataset.js';
+import type { Response } from './examples.js';
+import { Diverged, runSteps } from './loop.js';
+import { OBJECTIVES, settingsInUse } from './objectives.js';
 import { RunFolder } from './run-folder.js';
-import { LEARNING_RATES, type Settings } from './settings.js';
-import { type State, Trainer } from './trainer.js';
+import { LEARNING_RATES } from './settings.js';
+import { initialState, type Metrics, type State, Trainer } from './trainer.js';
+import { tuningOf } from './tuning.js';
 
-export interface TrainOptions extends ReadOptions {
-  base: string;
-  revision?: string | undefined;
-  data: string[];
+export interface TrainOptions extends DatasetOptions {
   out: string;
   resume: boolean;
   device: string;
   threads?: number | undefined;
   evalEvery: number;
   saveEvery: number;
-  settings: Settings;
 }
 
 /** Returns the summary that it stores with the model. */
@@ -39,59 +38,92 @@ export async function train(options: TrainOptions, reporter: Reporter): Promise<
   const { out, evalEvery, saveEvery } = options;
   const folder = new RunFolder(out);
   checkDestination(options, folder);
+  const inUse = settingsInUse(options.settings);
   const { device, reason } = await chooseDevice(options.device);
-  const { source, base, chat, files, dropped, ...examples } = await prepare(options, reporter);
+  const dataset = await readDataset(options, reporter);
+  const { base, chat } = dataset;
 
-  const isFresh = base.kind === 'a fresh model';
+  const startsRandom = base.kind === 'a fresh model' || options.settings.lora_rank;
   const learning_rate =
-    options.settings.learning_rate ?? LEARNING_RATES[isFresh ? 'fresh' : 'pretrained'];
+    inUse.learning_rate ?? LEARNING_RATES[startsRandom ? 'fresh' : 'pretrained'];
   const settings = { ...options.settings, learning_rate };
-  const stepsPerEpoch = Math.ceil(examples.train.length / settings.batch_size);
-  const totalSteps = settings.max_steps ?? settings.epochs * stepsPerEpoch;
+  const objective = OBJECTIVES[settings.objective];
+  const totalSteps =
+    settings.max_steps ?? settings.epochs * Math.ceil(dataset.train.length / settings.batch_size);
+  const tuning = tuningOf(base, settings, chat.settings.closing_ids.at(-1));
+  const artifacts = await writeArtifacts(folder.path, base.network, tuning, settings);
   const identity = {
     ...settings,
     // It changes only the rounding, and lowering it is the remedy for running out of memory.
     max_batch_tokens: undefined,
     total_steps: totalSteps,
     base_config: sha256(JSON.stringify(base.config)),
-    data: fingerprint([...examples.train, ...examples.heldOut]),
+    frozen_weights: artifacts.frozen && (await sha256OfFile(artifacts.frozen)),
+    data: dataset.fingerprint,
+  };
+
+  const save = async (
+    to: string,
+    state: State,
+    steps: number,
+    heldOut?: Metrics,
+  ): Promise<JsonObject> => {
+    const training = {
+      objective: settings.objective,
+      base: base.source.name,
+      data: options.data.map(fileName),
+      [dataset.unit]: {
+        train: dataset.train.length,
+        held_out: dataset.heldOut.length,
+        dropped: dataset.dropped.counts,
+      },
+      steps,
+      settings: { ...inUse, learning_rate },
+      held_out: heldOut ?? null,
+    };
+    const coherent = objective.isCoherent(settings);
+    // Resuming a finished run gives the same weights, so their calibration stands.
+    const calibration = isFinished ? readRecord(to)?.calibration : undefined;
+    await writeTokenizerFiles(to, chat.files);
+    await writeRecord(to, {
+      format_version: 1,
+      coherent,
+      close_on: base.closeOn,
+      training,
+      calibration,
+    });
+    await tuning.save(to, state);
+    return training;
   };
 
   const resumes = folder.hasCheckpoint;
   const start = resumes
     ? await folder.restore(identity)
-    : { state: await initialState(base), step: 0 };
+    : { state: await initialState(tuning), step: 0 };
+  const isFinished = start.step === totalSteps;
   if (!resumes) await folder.save(start.state, 0, identity);
-  const artifacts = await writeArtifacts(folder.path, base.network, settings);
-  const sessionOptions = { device, threads: options.threads };
-  const trainer = await Trainer.open(artifacts, start.state, settings, sessionOptions);
+  const trainer = new Trainer(artifacts, start.state, settings, {
+    device,
+    threads: options.threads,
+  });
   start.state.clear();
   reporter.note(
-    `Training ${base.kind} on ${deviceName(device)} (${reason}): ` +
+    `Training ${settings.lora_rank ? 'an adapter of ' : ''}${base.kind} on ${deviceName(device)} (${reason}): ` +
       `${totalSteps} steps${resumes ? `, ${start.step} of them done` : ''}.`,
   );
 
   try {
-    const run = { ...examples, settings, totalSteps, folder, identity, evalEvery, saveEvery };
+    if (objective.takes === 'responses')
+      await fillTargets(dataset, trainer, folder, start.step, reporter);
+    const run = { ...dataset, settings, totalSteps, folder, identity, evalEvery, saveEvery };
     const heldOut = await runSteps(trainer, run, start.step, reporter);
-    const training = {
-      objective: 'tcrm',
-      base: source.name,
-      data: options.data.map((path) => join(basename(dirname(resolve(path))), basename(path))),
-      pairs: { train: examples.train.length, held_out: examples.heldOut.length, dropped },
-      steps: totalSteps,
-      settings,
-      held_out: heldOut ?? null,
-    };
-    const coherent = settings.smoothness > 0 || settings.lookahead > 0;
-    await writeCheckpoint(out, {
-      config: withoutClashingPad(base.config, chat),
-      network: base.network,
-      weights: trainer.state,
-      tokenizer: files,
-      record: { format_version: 1, coherent, close_on: chat.settings.close_on, training },
-    });
-    return training;
+    return await save(out, trainer.state, totalSteps, heldOut);
+  } catch (error) {
+    if (!(error instanceof Diverged)) throw error;
+    const [{ state, step }, kept] = [await folder.read(identity), join(folder.path, 'last-good')];
+    if (step === 0) throw error;
+    await save(kept, state, step);
+    throw new TcrmError(`${error.message}. The model of step ${step} is kept in ${kept}`);
   } finally {
     await trainer.close();
   }
@@ -107,59 +139,33 @@ function checkDestination({ out, resume }: TrainOptions, folder: RunFolder): voi
   throw new TcrmError(`${out} is not empty; ${advice}choose another --out`);
 }
 
-async function prepare({ settings, ...options }: TrainOptions, reporter: Reporter) {
-  const dropped = new Dropped();
-  const pairs = splitPairs(
-    await readPairs(options.data, dropped, options),
-    settings.holdout,
-    settings.seed,
+/** Gives each response that has no reward the base's own final score. */
+async function fillTargets(
+  dataset: Dataset,
+  trainer: Trainer,
+  folder: RunFolder,
+  stepsDone: number,
+  reporter: Reporter,
+): Promise<void> {
+  const examples = [...dataset.train, ...dataset.heldOut].filter(
+    ({ responses }) => responses[0]!.target === undefined,
   );
-  const source = await findModel(options.base, options.revision, reporter);
-  const base = await openBase(source, pairs.train, settings.seed);
-  const { chat, files } = Chat.derive(base.tokenizer, base.config, 'end-of-turn');
-
-  const { architecture } = base.network;
-  const limit = lengthLimit(architecture);
-  const maxLength = settings.max_length ?? limit;
-  if (maxLength > limit) throw new TcrmError(`--max-length exceeds the model's limit of ${limit}`);
-  const encoding = {
-    maxLength,
-    side: settings.truncate,
-    vocabularySize: architecture.vocabularySize,
-  };
-  const train = encodePairs(pairs.train, chat, encoding, dropped);
-  const heldOut = encodePairs(pairs.heldOut, chat, encoding, dropped);
-
-  reporter.note(`Pairs: ${train.length} to train on, ${heldOut.length} held out.`);
-  for (const note of dropped.notes) reporter.note(note);
-  if (train.length === 0) throw new TcrmError('no pair is left to train on; check --data');
-  return { source, base, chat, files, train, heldOut, dropped: dropped.counts };
-}
-
-export async function initialState(base: Base): Promise<State> {
-  const state: State = new Map();
-  for (const parameter of parametersOf(base.network)) {
-    const { shape, values } = await base.weight(parameter);
-    state.set(parameter.name, { shape, values });
-    for (const name of momentNames(parameter.name)) {
-      state.set(name, { shape, values: new Float32Array(values.length) });
+  const responses = examples.flatMap((example) => example.responses);
+  if (responses.length === 0) return;
+  const targets = await folder.remembered('base_rewards', async () => {
+    if (stepsDone > 0)
+      throw new TcrmError(
+        `cannot resume: ${folder.path} has lost base_rewards.safetensors; train into another --out`,
+      );
+    const rewards = new Map<Response, number>();
+    for await (const [response, reward] of trainer.rewards(examples)) {
+      reporter.progress(
+        'Scoring with the base',
+        rewards.set(response, reward).size,
+        responses.length,
+      );
     }
-  }
-  return state;
-}
-
-function fingerprint(examples: readonly Example[]): string {
-  const hash = createHash('sha256');
-  for (const { chosen, rejected } of examples) {
-    for (const { ids, promptLength } of [chosen, rejected]) {
-      hash.update(Int32Array.of(ids.length, promptLength)).update(ids);
-    }
-  }
-  return hash.digest('hex');
-}
-
-/** transformers reads the last token that is not padding, and so would skip the one we trained. */
-function withoutClashingPad(config: JsonObject, chat: Chat): JsonObject {
-  const clashes = config.pad_token_id === chat.settings.closing_ids.at(-1);
-  return clashes ? { ...config, pad_token_id: null } : config;
+    return Float32Array.from(responses, (response) => rewards.get(response)!);
+  });
+  for (const [index, response] of responses.entries()) response.target = targets[index];
 }

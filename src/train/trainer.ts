@@ -1,51 +1,50 @@
 /** Runs the training artifacts: losses, gradients and optimizer steps. */
 import { type InferenceSession, Tensor as OrtTensor } from 'onnxruntime-node';
-import { countFitting } from '../engine/rows.js';
 import { createSession, type SessionOptions } from '../engine/session.js';
 import type { Tensor } from '../model/safetensors.js';
-import { adamwFeeds, gradientName, updatedName } from './adamw.js';
+import { readWhole } from '../model/weights.js';
+import { adamwFeeds, gradientName, momentNames, updatedName } from './adamw.js';
 import type { Artifacts } from './artifacts.js';
-import { type Example, lengthOf } from './examples.js';
-import { lossFeeds, METRICS } from './loss.js';
+import { type Example, lengthOf, type Response } from './examples.js';
+import { countsOf, lossFeeds } from './feeds.js';
 import type { Settings } from './settings.js';
+import type { Tuning } from './tuning.js';
 
-/** Weights and their moments, by name. */
+/** Trainable weights and their moments, by name. */
 export type State = Map<string, Tensor>;
 
-export type Metrics = Record<(typeof METRICS)[number] | 'accuracy', number>;
+/** The loss, its terms, and for pairs the accuracy. */
+export type Metrics = Record<string, number> & { loss: number };
 
 type Tensors = Record<string, OrtTensor>;
 
 /** Of the lengths in one pass, the longest is at most this many times the shortest. */
 const MAX_LENGTH_RATIO = 2;
 
+export async function initialState({ trainable, weights }: Tuning): Promise<State> {
+  const state: State = new Map();
+  for (const { name, shape } of trainable) {
+    const values = await readWhole(weights.get(name)!, shape);
+    state.set(name, { shape, values });
+    for (const moment of momentNames(name))
+      state.set(moment, { shape, values: new Float32Array(values.length) });
+  }
+  return state;
+}
+
 export class Trainer {
-  readonly #sessions: Record<keyof Artifacts, InferenceSession>;
+  readonly #artifacts: Artifacts;
   readonly #settings: Settings;
+  readonly #options: SessionOptions;
+  /** Opened when first needed, since each holds its own copy of the frozen weights. */
+  readonly #sessions = new Map<string, InferenceSession>();
   readonly #state: Tensors = {};
 
-  private constructor(
-    sessions: Record<keyof Artifacts, InferenceSession>,
-    state: State,
-    settings: Settings,
-  ) {
-    this.#sessions = sessions;
+  constructor(artifacts: Artifacts, state: State, settings: Settings, options: SessionOptions) {
+    this.#artifacts = artifacts;
     this.#settings = settings;
+    this.#options = options;
     for (const [name, { shape, values }] of state) this.#state[name] = new OrtTensor(values, shape);
-  }
-
-  static async open(
-    artifacts: Artifacts,
-    state: State,
-    settings: Settings,
-    options: SessionOptions,
-  ): Promise<Trainer> {
-    const sessions = {
-      training: await createSession(artifacts.training, options),
-      eval: await createSession(artifacts.eval, options),
-      optimizer: await createSession(artifacts.optimizer, options),
-    };
-    return new Trainer(sessions, state, settings);
   }
 
   get state(): State {
@@ -58,58 +57,84 @@ export class Trainer {
   }
 
   async evaluate(examples: readonly Example[]): Promise<Metrics> {
-    return (await this.#accumulate(this.#sessions.eval, examples)).metrics;
+    return (await this.#accumulate(this.#artifacts.eval, examples)).metrics;
   }
 
   /** The mean loss of `examples`, and its gradients under their names in the optimizer graph. */
   gradients(examples: readonly Example[]): Promise<{ metrics: Metrics; gradients: Tensors }> {
-    return this.#accumulate(this.#sessions.training, examples);
+    return this.#accumulate(this.#artifacts.training, examples);
+  }
+
+  /** Yields each response with the final reward that it has now. */
+  async *rewards(examples: readonly Example[]): AsyncGenerator<[Response, number]> {
+    for await (const { pass, outputs } of this.#passes(this.#artifacts.eval, examples)) {
+      const rewards = outputs.rewards!.data as Float32Array;
+      const responses = pass.flatMap((example) => example.responses);
+      for (const [index, response] of responses.entries()) yield [response, rewards[index]!];
+    }
   }
 
   /** Takes step number `step`, counted from 1. Returns the gradient's norm before clipping. */
   async update(gradients: Tensors, step: number, learningRate: number): Promise<number> {
-    const feeds = { ...this.#state, ...gradients, ...adamwFeeds(step, learningRate) };
-    const outputs = await this.#sessions.optimizer.run(feeds);
+    const feeds = { ...gradients, ...adamwFeeds(step, learningRate) };
+    const outputs = await this.#run(this.#artifacts.optimizer, feeds);
     for (const name of Object.keys(this.#state)) this.#state[name] = outputs[updatedName(name)]!;
     return Number(outputs.grad_norm!.data[0]);
   }
 
   async close(): Promise<void> {
-    for (const session of Object.values(this.#sessions)) await session.release();
+    for (const session of this.#sessions.values()) await session.release();
   }
 
-  async #accumulate(session: InferenceSession, examples: readonly Example[]) {
-    const metrics: Metrics = { loss: 0, pairwise: 0, smoothness: 0, lookahead: 0, accuracy: 0 };
-    const gradients: Tensors = {};
+  async #run(graph: string, feeds: Tensors): Promise<Tensors> {
+    if (!this.#sessions.has(graph))
+      this.#sessions.set(graph, await createSession(graph, this.#options));
+    return this.#sessions.get(graph)!.run({ ...this.#state, ...feeds });
+  }
+
+  async *#passes(graph: string, examples: readonly Example[]) {
+    const counts = countsOf(examples, this.#settings);
     for (const pass of passes(examples, this.#settings.max_batch_tokens)) {
-      const feeds = lossFeeds(pass, examples.length, this.#settings);
-      const outputs = await session.run({ ...this.#state, ...feeds });
-      for (const name of METRICS) metrics[name] += Number(outputs[name]!.data[0]);
-      // A tie counts half.
-      for (const margin of outputs.margins!.data as Float32Array) {
-        metrics.accuracy += (Math.sign(margin) + 1) / 2;
-      }
+      yield { pass, outputs: await this.#run(graph, lossFeeds(pass, counts, this.#settings)) };
+    }
+  }
+
+  async #accumulate(graph: string, examples: readonly Example[]) {
+    const metrics: Metrics = { loss: 0 };
+    const gradients: Tensors = {};
+    for await (const { outputs } of this.#passes(graph, examples)) {
       for (const [name, part] of Object.entries(outputs)) {
-        if (!name.startsWith(gradientName(''))) continue;
-        if (gradients[name]) addTo(gradients[name].data as Float32Array, part.data as Float32Array);
-        else gradients[name] = part;
+        const values = part.data as Float32Array;
+        if (part.dims.length === 0) metrics[name] = (metrics[name] ?? 0) + values[0]!;
+        else if (gradients[name]) addTo(gradients[name].data as Float32Array, values);
+        else if (name.startsWith(gradientName(''))) gradients[name] = part;
+      }
+      // A tie counts half.
+      for (const margin of (outputs.margins?.data ?? []) as Float32Array) {
+        metrics.accuracy = (metrics.accuracy ?? 0) + (Math.sign(margin) + 1) / 2;
       }
     }
-    return { metrics: { ...metrics, accuracy: metrics.accuracy / examples.length }, gradients };
+    if (metrics.accuracy) metrics.accuracy /= examples.length;
+    return { metrics, gradients };
   }
 }
 
-/** Groups pairs of like length within the token budget, since attention pays for padding. */
+/** Groups examples of like length within the token budget, since attention pays for padding. */
 function* passes(examples: readonly Example[], budget: number): Generator<Example[]> {
-  const waiting = examples.toSorted((a, b) => lengthOf(b) - lengthOf(a));
-  while (waiting.length > 0) {
-    const shortest = lengthOf(waiting[0]!) / MAX_LENGTH_RATIO;
-    const alike = waiting
-      .slice(0, budget)
-      .map(lengthOf)
-      .filter((length) => length >= shortest);
-    yield waiting.splice(0, countFitting(alike, budget / 2));
+  let [pass, width, count]: [Example[], number, number] = [[], 0, 0];
+  for (const example of examples.toSorted((a, b) => lengthOf(b) - lengthOf(a))) {
+    const [length, { length: added }] = [lengthOf(example), example.responses];
+    if (
+      pass.length > 0 &&
+      ((count + added) * width > budget || length * MAX_LENGTH_RATIO < width)
+    ) {
+      yield pass;
+      [pass, width, count] = [[], 0, 0];
+    }
+    pass.push(example);
+    [width, count] = [Math.max(width, length), count + added];
   }
+  if (pass.length > 0) yield pass;
 }
 
 function addTo(total: Float32Array, part: Float32Array): void {

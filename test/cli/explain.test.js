@@ -50,7 +50,7 @@ t.test(
 t.test('every command has an example in its help', async (t) => {
   const { stdout } = await tcrm(['--help']);
   const names = [...stdout.matchAll(/^ {2}(\w+) \[options\]/gm)].map(([, name]) => name);
-  t.same(names, ['serve', 'export', 'train', 'score', 'explain', 'doctor']);
+  t.same(names, ['serve', 'export', 'train', 'eval', 'calibrate', 'score', 'explain', 'doctor']);
   for (const name of names)
     t.match((await tcrm([name, '--help'])).stdout, `Example:\n  tcrm ${name}`);
 });

@@ -1,8 +1,16 @@
+import { join } from 'node:path';
 import t from 'tap';
-import { lossFeeds } from '../../dist/train/loss.js';
+import { countsOf, lossFeeds } from '../../dist/train/feeds.js';
 import { assertClose, relativeError } from '../helpers/assertions.js';
-import { FAMILIES, tinyCheckpoint } from '../helpers/models.js';
-import { LOSS_SETTINGS, PAIRS } from '../helpers/tables.js';
+import {
+  FAMILIES,
+  openScorer,
+  outputsOf,
+  readJson,
+  scratch,
+  tinyCheckpoint,
+} from '../helpers/models.js';
+import { LOSS_SETTINGS, OBJECTIVE_CASES, PAIRS, SEQUENCES } from '../helpers/tables.js';
 import { gradientSummary, openTrainer, randomPairs } from '../helpers/training.js';
 import { oracle, storedTable } from './oracle.js';
 
@@ -59,14 +67,21 @@ async function takeSteps(trainer, rates) {
 t.test('loss and gradients match autograd', async (t) => {
   const cases = [
     ...FAMILIES.map((family) => [family, { family }, LOSS_SETTINGS]),
+    ...OBJECTIVE_CASES,
     ['the paper, with sums', {}, { reduction: 'sum', prompt_value: false }],
     ['the paper, with means', {}, { prompt_value: false }],
-    ['Bradley-Terry', {}, { smoothness: 0, lookahead: 0 }],
     ['accumulated', {}, { ...LOSS_SETTINGS, max_batch_tokens: 1 }],
     [
       'a head with a bias',
       { family: 'gpt2', head: { name: 'classifier', hasBias: true } },
       LOSS_SETTINGS,
+    ],
+    ['value, with sums', {}, { objective: 'value', reduction: 'sum', max_batch_tokens: 1 }],
+    ['tc-lambda, not detached', {}, { objective: 'tc-lambda', detach: false, prompt_value: false }],
+    [
+      'lm, tied',
+      { family: 'gpt2', isLanguageModel: true },
+      { objective: 'lm', max_batch_tokens: 1 },
     ],
   ];
   const runs = [];
@@ -88,14 +103,103 @@ t.test('loss and gradients match autograd', async (t) => {
     assertSameGradients(t, gradients, expected[index].gradients);
   }
 
-  const answers = FAMILIES.map((family, i) => [
-    family,
-    gradientSummary(expected[i].loss, expected[i].gradients),
-  ]);
+  const answers = runs
+    .slice(0, FAMILIES.length + OBJECTIVE_CASES.length)
+    .map(({ name }, i) => [name, gradientSummary(expected[i].loss, expected[i].gradients)]);
   const table = storedTable('gradients', Object.fromEntries(answers));
   for (const [family, summary] of answers)
     assertClose(t, table[family], summary, 1e-5, `table for ${family}`);
 });
+
+t.test("LoRA's gradients match PEFT's, which loads our adapters", async (t) => {
+  const runs = [];
+  for (const [index, [name, model, given]] of [
+    ['tcrm', {}, LOSS_SETTINGS],
+    ...OBJECTIVE_CASES,
+  ].entries()) {
+    const family = model.family ?? ['qwen3', 'gpt2'][index % 2];
+    const base = await tinyCheckpoint({ isLanguageModel: true, ...model, family });
+    const { trainer, settings, tuning } = await openTrainer(t, base, {
+      ...given,
+      lora_rank: 3,
+      lora_alpha: 5,
+    });
+    // B and a new head start at zero, where most gradients vanish.
+    for (const step of [1, 2, 3])
+      await trainer.update((await trainer.gradients(PAIRS)).gradients, step, 0.02);
+    const folder = scratch();
+    await tuning.save(folder, trainer.state);
+    runs.push({
+      name,
+      call: { folder, pairs: PAIRS, settings },
+      ...(await trainer.gradients(PAIRS)),
+    });
+  }
+  const expected = oracle(
+    'training.gradients',
+    runs.map(({ call }) => call),
+  );
+  for (const [index, { name, metrics, gradients }] of runs.entries()) {
+    assertClose(t, metrics.loss, expected[index].loss, 1e-5, `${name}: loss`);
+    assertSameGradients(t, gradients, expected[index].gradients);
+  }
+});
+
+t.test(
+  "we serve PEFT's adapters, and it reads them back after we train them further",
+  async (t) => {
+    const cases = [
+      ['qwen3', { task_type: 'SEQ_CLS' }],
+      ['gpt2', { task_type: 'SEQ_CLS', target_modules: 'all-linear', use_rslora: true }],
+      [
+        'gpt2',
+        { task_type: 'TOKEN_CLS', modules_to_save: ['ln_f'], init_lora_weights: 'gaussian' },
+      ],
+      [
+        'llama',
+        {
+          task_type: 'SEQ_CLS',
+          target_modules: ['o_proj', 'up_proj'],
+          layers_to_transform: [1],
+          rank_pattern: { up_proj: 2 },
+          alpha_pattern: { 'layers.1.self_attn.o_proj': 3 },
+        },
+      ],
+      ['qwen2', { task_type: 'SEQ_CLS', modules_to_save: ['embed_tokens'] }],
+      ['mistral', { task_type: 'SEQ_CLS' }, 3],
+    ];
+    const calls = [];
+    for (const [family, config, added_tokens = 0] of cases) {
+      const base = await tinyCheckpoint({ family, isLanguageModel: true });
+      calls.push({ base, folder: scratch(), config, sequences: SEQUENCES, added_tokens });
+    }
+    const expected = oracle('checkpoints.create_adapter', calls);
+    const served = async (folder) =>
+      (await outputsOf(await openScorer(t, folder, { assumeCoherent: true }), SEQUENCES)).flat();
+    for (const [index, { folder }] of calls.entries())
+      assertClose(
+        t,
+        await served(folder),
+        expected[index].flat(),
+        1e-5,
+        JSON.stringify(cases[index]),
+      );
+
+    const further = [];
+    for (const { folder, base } of calls.filter(({ added_tokens }) => !added_tokens)) {
+      const { trainer, tuning } = await openTrainer(t, folder, { lora_rank: 8 });
+      await trainer.update((await trainer.gradients(PAIRS)).gradients, 1, 0.02);
+      further.push({ folder: scratch(), sequences: SEQUENCES });
+      await tuning.save(further.at(-1).folder, trainer.state);
+      t.equal(
+        readJson(join(further.at(-1).folder, 'adapter_config.json')).base_model_name_or_path,
+        base,
+      );
+    }
+    for (const [index, outputs] of oracle('checkpoints.outputs', further).entries())
+      assertClose(t, await served(further[index].folder), outputs.flat(), 1e-5, 'trained further');
+  },
+);
 
 t.test('ten steps match torch.optim.AdamW', async (t) => {
   const rates = batches.map((_, step) => 1e-3 * (1 - step / STEPS));
@@ -134,7 +238,7 @@ t.test("GPT-2 matches the artifacts from ONNX Runtime's generator", async (t) =>
   const given = { ...LOSS_SETTINGS, weight_decay: 0, max_grad_norm: 0 };
   const { trainer, settings, artifacts } = await openTrainer(t, folder, given);
   const feeds = batches.map((pairs) => {
-    const tensors = Object.entries(lossFeeds(pairs, pairs.length, settings));
+    const tensors = Object.entries(lossFeeds(pairs, countsOf(pairs, settings), settings));
     return Object.fromEntries(
       tensors.map(([name, { type, dims, data }]) => [name, { type, dims, data: [...data] }]),
     );

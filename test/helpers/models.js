@@ -5,9 +5,9 @@ import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { Scorer } from '../../dist/index.js';
 import { architectureOf } from '../../dist/model/architectures/index.js';
-import { writeCheckpoint } from '../../dist/model/checkpoint.js';
+import { writeCheckpoint, writeRecord } from '../../dist/model/checkpoint.js';
 import { parametersOf, SCORE_HEAD } from '../../dist/model/network.js';
-import { readTokenizerFiles } from '../../dist/model/tokenizer-files.js';
+import { readTokenizerFiles, writeTokenizerFiles } from '../../dist/model/tokenizer-files.js';
 import { Random } from '../../dist/random.js';
 import { learnTokenizer } from '../../dist/train/bpe.js';
 
@@ -84,7 +84,8 @@ export const FAMILIES = Object.keys(CONFIGS);
 export async function tinyCheckpoint(options = {}) {
   const { family = 'qwen3', tokenizer = byteTokenizer(), coherent = true, edit } = options;
   const config = { ...CONFIGS[family], ...options.config };
-  const network = { architecture: architectureOf(config), head: options.head ?? SCORE_HEAD };
+  const head = options.isLanguageModel ? undefined : (options.head ?? SCORE_HEAD);
+  const network = { architecture: architectureOf(config), head, predictsTokens: !head };
   const weights = new Map();
   for (const { name, shape, role } of parametersOf(network)) {
     const random = new Random(name);
@@ -98,7 +99,9 @@ export async function tinyCheckpoint(options = {}) {
 
   const folder = join(scratch(), 'tiny');
   const record = { format_version: 1, coherent, close_on: 'template', training: {} };
-  await writeCheckpoint(folder, { config, network, weights, tokenizer, record });
+  await writeTokenizerFiles(folder, tokenizer);
+  await writeRecord(folder, record);
+  await writeCheckpoint(folder, config, network, weights);
   return folder;
 }
 

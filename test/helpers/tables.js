@@ -12,8 +12,20 @@ const long = Array.from({ length: 24 }, () => random.integer(257));
 /** The second shares a prefix with the first, and has id 0 in its middle. */
 export const SEQUENCES = [long, [...long.slice(0, 5), 0, 7, 0, 9], [3]];
 
-export const PAIRS = randomPairs('table');
+export const PAIRS = randomPairs('table').map(({ responses }, pair) => ({
+  responses: responses.map((response, side) => ({ ...response, target: pair - 2.5 * side })),
+}));
 export const LOSS_SETTINGS = { smoothness: 0.7, lookahead: 0.3, center_rewards_coefficient: 0.05 };
+
+/** Each is a name, the options of a tiny checkpoint, and training settings. */
+export const OBJECTIVE_CASES = [
+  ['bradley-terry', {}, { objective: 'bradley-terry' }],
+  ['tc-lambda', {}, { objective: 'tc-lambda', tc_weight: 0.6, tc_lambda: 0.8 }],
+  ['value', {}, { objective: 'value', final_weight: 3 }],
+  ['lm', { isLanguageModel: true }, { objective: 'lm' }],
+  ['not detached', {}, { ...LOSS_SETTINGS, detach: false }],
+  ['with a language loss', { family: 'gpt2' }, { ...LOSS_SETTINGS, lm_weight: 0.4 }],
+];
 
 export const RESPONSES = [
   '4',

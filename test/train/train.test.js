@@ -1,12 +1,12 @@
 import { appendFileSync, existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { setTimeout } from 'node:timers/promises';
 import t from 'tap';
 import { Random } from '../../dist/random.js';
 import { SILENT } from '../../dist/reporter.js';
 import { learnTokenizer } from '../../dist/train/bpe.js';
-import { settingsSchema } from '../../dist/train/settings.js';
-import { train } from '../../dist/train/train.js';
 import { assertClose } from '../helpers/assertions.js';
+import { launch } from '../helpers/cli.js';
 import {
   CONFIGS,
   openScorer,
@@ -15,6 +15,7 @@ import {
   tinyCheckpoint,
   writeLines,
 } from '../helpers/models.js';
+import { logOf, runTraining } from '../helpers/training.js';
 
 const random = new Random('toy');
 const filler = () =>
@@ -31,29 +32,9 @@ const data = [writeLines(rows)];
 const config = join(scratch(), 'config.json');
 writeFileSync(config, JSON.stringify({ ...CONFIGS.qwen3, vocab_size: 300, pad_token_id: 0 }));
 
-async function run(given, options = {}, reporter = SILENT) {
-  const settings = settingsSchema.parse({ batch_size: 8, holdout: 0.2, ...given });
-  const all = {
-    base: config,
-    data,
-    out: join(scratch(), 'out'),
-    resume: false,
-    device: 'cpu',
-    threads: 1,
-    evalEvery: 5,
-    saveEvery: 4,
-    settings,
-    ...options,
-  };
-  return { out: all.out, summary: await train(all, reporter) };
-}
-
+const run = (given, options, reporter) =>
+  runTraining(given, { base: config, data, ...options }, reporter);
 const weightsOf = (out) => readFileSync(join(out, 'model.safetensors'));
-const logOf = (out) =>
-  readFileSync(join(out, 'training/log.jsonl'), 'utf8')
-    .trim()
-    .split('\n')
-    .map((line) => ({ ...JSON.parse(line), seconds: 0 }));
 
 t.test(
   'a fresh model learns the preference, and its curve moves at the word that decides',
@@ -80,7 +61,7 @@ t.test(
 
     const scorer = await openScorer(t, out);
     const items = ['good', 'bad'].map((word) => ({
-      prompt: 'Q',
+      prompt: 'Q7',
       response: `the cat ${word} sat the`,
     }));
     const [good, bad] = (await scorer.trajectory({ items })).results;
@@ -159,14 +140,56 @@ t.test('a loss that is not finite stops the run, and writes no model', async (t)
   const out = join(scratch(), 'out');
   await t.rejects(
     run({ learning_rate: 1e30, max_steps: 9 }, { out }),
-    /step \d has loss .*--learning-rate/,
+    /step \d has .*NaN.*--learning-rate/,
   );
   t.same(readdirSync(out), ['training']);
 });
 
+t.test('the last good weights outlive the step that broke them', async (t) => {
+  const out = join(scratch(), 'out');
+  // Decay this strong makes every weight grow several times a step.
+  const settings = { learning_rate: 1, weight_decay: 1000, schedule: 'constant', max_steps: 99 };
+  const error = await run(settings, { out, saveEvery: 1 }).catch((error) => error);
+  const [, broken, kept, folder] = /^step (\d+) has .* model of step (\d+) is kept in (.*)$/.exec(
+    error.message,
+  );
+  t.equal(Number(kept), broken - 1);
+  const { results } = await (await openScorer(t, folder)).score({ prompt: 'Q', response: 'good' });
+  t.ok(Number.isFinite(results[0].reward));
+});
+
+t.test(
+  'a run that is killed, again and again, ends with the weights of an unbroken one',
+  async (t) => {
+    const start = (out) => {
+      const paths = ['--base', config, '--data', data[0], '--out', out];
+      const flags =
+        '--resume --max-steps 60 --batch-size 2 --save-every 1 --threads 1 --device cpu';
+      return launch(['train', ...paths, ...flags.split(' ')]);
+    };
+    const [unbroken, out] = [join(scratch(), 'out'), join(scratch(), 'out')];
+    await start(unbroken).finished;
+    const moments = [
+      [/Pairs:/, 20],
+      [/Training a/, 250],
+      [/Training a/, 400],
+      [/Training a/, 330],
+    ];
+    for (const [line, delay] of moments) {
+      const { child, printed, finished } = start(out);
+      await printed(line).then(() => setTimeout(delay));
+      child.kill('SIGKILL');
+      await finished;
+    }
+    t.match(await start(out).finished, { code: 0 });
+    t.ok(weightsOf(out).equals(weightsOf(unbroken)));
+    t.same(logOf(out), logOf(unbroken));
+  },
+);
+
 t.test('the tokenizer merges the commonest pairs first', async (t) => {
   const merges = (size) =>
-    learnTokenizer(['abc', 'abc', 'abd', 'xy', '11', '11'], size).tokenizer.model.merges;
+    learnTokenizer(['abc', 'abc', 'abd', 'xy', 'a1', 'a1'], size).tokenizer.model.merges;
   t.same(merges(300), [
     ['a', 'b'],
     ['ab', 'c'],

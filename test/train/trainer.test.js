@@ -1,16 +1,21 @@
 import t from 'tap';
-import { batches, splitPairs } from '../../dist/train/examples.js';
+import { batches, splitSamples } from '../../dist/train/examples.js';
 import { rateFactor } from '../../dist/train/schedule.js';
 import { assertClose } from '../helpers/assertions.js';
 import { FAMILIES, openScorer, outputsOf, tinyCheckpoint } from '../helpers/models.js';
-import { LOSS_SETTINGS, PAIRS, readTable } from '../helpers/tables.js';
+import { LOSS_SETTINGS, OBJECTIVE_CASES, PAIRS, readTable } from '../helpers/tables.js';
 import { gradientSummary, openTrainer } from '../helpers/training.js';
 
-for (const family of FAMILIES) {
-  t.test(`${family} has PyTorch's loss and gradients, in one pass or many`, async (t) => {
-    const checkpoint = await tinyCheckpoint({ family });
+const CASES = [
+  ...FAMILIES.map((family) => [family, { family }, LOSS_SETTINGS]),
+  ...OBJECTIVE_CASES,
+];
+
+for (const [name, model, settings] of CASES) {
+  t.test(`${name} has PyTorch's loss and gradients, in one pass or many`, async (t) => {
+    const checkpoint = await tinyCheckpoint(model);
     for (const max_batch_tokens of [2048, 1]) {
-      const { trainer } = await openTrainer(t, checkpoint, { ...LOSS_SETTINGS, max_batch_tokens });
+      const { trainer } = await openTrainer(t, checkpoint, { ...settings, max_batch_tokens });
       const { metrics, gradients } = await trainer.gradients(PAIRS);
       const named = Object.entries(gradients).map(([name, { data }]) => [
         name.replace('gradient/', ''),
@@ -19,7 +24,7 @@ for (const family of FAMILIES) {
       assertClose(
         t,
         gradientSummary(metrics.loss, Object.fromEntries(named)),
-        readTable('gradients')[family],
+        readTable('gradients')[name],
         1e-4,
       );
     }
@@ -36,7 +41,7 @@ t.test('the loss is the formula, on the curves that the server gives', async (t)
     pair.chosen.ids,
     pair.rejected.ids,
   ]);
-  const measure = async (settings, pairs = [pair]) => {
+  const measure = async (settings, pairs = [{ responses: [pair.chosen, pair.rejected] }]) => {
     const { pairwise, smoothness, lookahead } = (
       await (await openTrainer(t, checkpoint, settings)).trainer.gradients(pairs)
     ).metrics;
@@ -56,7 +61,7 @@ t.test('the loss is the formula, on the curves that the server gives', async (t)
     (ahead + (v - c) ** 2) / 3 + (v - d) ** 2,
   ];
   assertClose(t, await measure({}), [pairwise, ...extended], 1e-4, 'by default');
-  const single = { chosen: { ids: [1, 2, 3], promptLength: 2 }, rejected: pair.rejected };
+  const single = { responses: [{ ids: [1, 2, 3], promptLength: 2 }, pair.rejected] };
   assertClose(
     t,
     await measure({ prompt_value: false }, [single]),
@@ -119,7 +124,7 @@ t.test('each epoch deals every example once, from any starting step', async (t) 
 });
 
 t.test('a prompt is held out whole, unless it is too common', async (t) => {
-  const { train, heldOut } = splitPairs(
+  const { train, heldOut } = splitSamples(
     Array.from({ length: 100 }, (_, i) => ({ prompt: [i % 25] })),
     0.2,
     0,
@@ -130,7 +135,7 @@ t.test('a prompt is held out whole, unless it is too common', async (t) => {
     [80, 5, []],
   );
   t.equal(
-    splitPairs(
+    splitSamples(
       Array.from({ length: 100 }, () => ({ prompt: [] })),
       0.2,
       0,

@@ -2,13 +2,15 @@
 import { z } from 'zod';
 import { quote, TcrmError } from '../../errors.js';
 import type { Value } from '../../onnx/graph.js';
-import { gelu, geluTanh, silu } from '../../onnx/ops.js';
+import { cast, gelu, geluTanh, gemm, silu } from '../../onnx/ops.js';
 
 /** A weight, under the name that transformers saves it with. */
 export interface Parameter {
   name: string;
   shape: number[];
   role: 'matrix' | 'bias' | 'gain' | 'shift' | 'head';
+  /** Of a matrix that multiplies its layer's input: the axis that meets the input. */
+  inputAxis?: 0 | 1;
 }
 
 export interface Heads {
@@ -24,7 +26,19 @@ export type Attention = (query: Value, key: Value, value: Value, heads: Heads) =
 /** What differs between serving and training. */
 export interface Backend {
   parameter(parameter: Parameter): Value;
+  /** A linear layer on [rows, inputs]. */
+  project(x: Value, matrix: Parameter, bias?: Parameter): Value;
   attend: Attention;
+}
+
+/** The backend that multiplies by each matrix as it is. */
+export function plainBackend(parameter: Backend['parameter'], attend: Attention): Backend {
+  const project: Backend['project'] = (x, matrix, bias) => {
+    const weights = parameter(matrix);
+    const options = { transB: matrix.inputAxis === 1, bias: bias && parameter(bias) };
+    return gemm(cast(x, weights.type), weights, options);
+  };
+  return { parameter, project, attend };
 }
 
 export interface Architecture {
@@ -34,6 +48,11 @@ export interface Architecture {
   prefix: string;
   /** The name of the head in this family's token classifier. */
   tokenHead: string;
+  /** How the name of this family's language model ends. */
+  languageTask: string;
+  embeddings: Parameter;
+  /** Whether the language head is the embeddings. */
+  isTied: boolean;
   vocabularySize: number;
   width: number;
   maxLength: number;
@@ -48,6 +67,10 @@ export interface Architecture {
 export const size = z.int().positive();
 /** For what the graph's own size grows with, so that a damaged config cannot exhaust memory. */
 export const smallSize = size.max(1024);
+
+/** Whether a config's field turns something on. */
+export const isSet = (value: unknown): boolean =>
+  Boolean(value) && (typeof value !== 'object' || Object.keys(value as object).length > 0);
 
 export function unsupported(feature: string, value: unknown, remedy = ''): TcrmError {
   return new TcrmError(

@@ -1,7 +1,7 @@
 import { z } from 'zod';
 import type { JsonObject } from '../../files.js';
 import type { Value } from '../../onnx/graph.js';
-import { add, cast, gather, gemm, layerNorm, split } from '../../onnx/ops.js';
+import { add, cast, gather, layerNorm, split } from '../../onnx/ops.js';
 import { validate } from '../../validate.js';
 import {
   type Architecture,
@@ -23,6 +23,7 @@ const configSchema = z.object({
   activation_function: z.string().default('gelu_new'),
   layer_norm_epsilon: z.number().default(1e-5),
   initializer_range: z.number().default(0.02),
+  tie_word_embeddings: z.boolean().default(true),
   scale_attn_weights: z.boolean().default(true),
   scale_attn_by_inverse_layer_idx: z.boolean().default(false),
 });
@@ -45,21 +46,27 @@ export function gpt2(json: JsonObject): Architecture {
   const activate = activation('activation_function', config.activation_function);
   const prefix = 'transformer.';
 
-  function body(tokens: Value, positions: Value, backend: Backend): Value {
-    const weight = (name: string, role: Parameter['role'], ...shape: number[]): Value =>
-      backend.parameter({ name: prefix + name, role, shape });
+  const declare = (name: string, role: Parameter['role'], ...shape: number[]): Parameter => ({
+    name: prefix + name,
+    role,
+    shape,
+  });
+  const embeddings = declare('wte.weight', 'matrix', config.vocab_size, width);
 
-    const embed = (name: string, ids: Value, count: number): Value =>
-      cast(gather(weight(`${name}.weight`, 'matrix', count, width), ids), 'float32');
+  function body(tokens: Value, positions: Value, backend: Backend): Value {
+    const embed = (table: Parameter, ids: Value): Value =>
+      cast(gather(backend.parameter(table), ids), 'float32');
 
     const norm = (name: string, x: Value): Value => {
-      const gain = weight(`${name}.weight`, 'gain', width);
-      return layerNorm(x, gain, weight(`${name}.bias`, 'shift', width), config.layer_norm_epsilon);
+      const gain = backend.parameter(declare(`${name}.weight`, 'gain', width));
+      const shift = backend.parameter(declare(`${name}.bias`, 'shift', width));
+      return layerNorm(x, gain, shift, config.layer_norm_epsilon);
     };
 
     const linear = (name: string, x: Value, outputs: number): Value => {
-      const matrix = weight(`${name}.weight`, 'matrix', Number(x.shape[1]), outputs);
-      return gemm(cast(x, matrix.type), matrix, { bias: weight(`${name}.bias`, 'bias', outputs) });
+      const matrix = declare(`${name}.weight`, 'matrix', Number(x.shape[1]), outputs);
+      const bias = declare(`${name}.bias`, 'bias', outputs);
+      return backend.project(x, { ...matrix, inputAxis: 0 }, bias);
     };
 
     const attention = (name: string, x: Value, layer: number): Value => {
@@ -78,8 +85,8 @@ export function gpt2(json: JsonObject): Architecture {
     };
 
     let x = add(
-      embed('wte', tokens, config.vocab_size),
-      embed('wpe', positions, config.n_positions),
+      embed(embeddings, tokens),
+      embed(declare('wpe.weight', 'matrix', config.n_positions, width), positions),
     );
     for (let layer = 0; layer < config.n_layer; layer++) {
       const name = `h.${layer}`;
@@ -93,6 +100,9 @@ export function gpt2(json: JsonObject): Architecture {
     className: 'GPT2',
     prefix,
     tokenHead: 'classifier',
+    languageTask: 'LMHeadModel',
+    embeddings,
+    isTied: config.tie_word_embeddings,
     vocabularySize: config.vocab_size,
     width,
     maxLength: config.n_positions,

@@ -1,12 +1,9 @@
 import type { JsonObject } from '../../files.js';
-import { type Architecture, unsupported } from './architecture.js';
+import { type Architecture, isSet, unsupported } from './architecture.js';
 import { gpt2 } from './gpt2.js';
 import { llama, mistral, qwen2, qwen3 } from './llama.js';
 
 const FAMILIES = new Map(Object.entries({ qwen3, qwen2, llama, mistral, gpt2 }));
-
-const isSet = (value: unknown): boolean =>
-  Boolean(value) && (typeof value !== 'object' || Object.keys(value as object).length > 0);
 
 /** Config fields that change what any family computes, each with the test for "in use". */
 const UNIMPLEMENTED: Record<string, (value: unknown) => boolean> = {

@@ -2,7 +2,7 @@
 import { z } from 'zod';
 import type { JsonObject } from '../../files.js';
 import type { Value } from '../../onnx/graph.js';
-import { add, cast, gather, gemm, mul, reshape, rmsNorm } from '../../onnx/ops.js';
+import { add, cast, gather, mul, reshape, rmsNorm } from '../../onnx/ops.js';
 import { validate } from '../../validate.js';
 import {
   type Architecture,
@@ -28,6 +28,7 @@ const configSchema = z.object({
   hidden_act: z.string().default('silu'),
   rms_norm_eps: z.number().default(1e-6),
   initializer_range: z.number().default(0.02),
+  tie_word_embeddings: z.boolean().default(false),
   attention_bias: z.boolean().default(false),
   mlp_bias: z.boolean().default(false),
   sliding_window: size.nullable().default(4096),
@@ -95,23 +96,26 @@ function decoder(json: JsonObject, config: Config, variant: Variant): Architectu
   const activate = activation('hidden_act', config.hidden_act);
   const frequencies = ropeFrequencies(json, size);
   const prefix = 'model.';
+  const declare = (name: string, role: Parameter['role'], ...shape: number[]): Parameter => ({
+    name: prefix + name,
+    role,
+    shape,
+  });
+  const embeddings = declare('embed_tokens.weight', 'matrix', config.vocab_size, width);
 
   function body(tokens: Value, positions: Value, backend: Backend): Value {
     const rotate = rotation(positions, frequencies);
 
-    const weight = (name: string, role: Parameter['role'], ...shape: number[]): Value =>
-      backend.parameter({ name: prefix + name, role, shape });
-
     const norm = (name: string, x: Value): Value => {
-      const gain = weight(`${name}.weight`, 'gain', Number(x.shape.at(-1)));
+      const gain = backend.parameter(declare(`${name}.weight`, 'gain', Number(x.shape.at(-1))));
       return rmsNorm(cast(x, 'float32'), gain, config.rms_norm_eps);
     };
 
     const linear = (block: string, name: string, x: Value, outputs: number): Value => {
-      const matrix = weight(`${block}.${name}.weight`, 'matrix', outputs, Number(x.shape[1]));
+      const matrix = declare(`${block}.${name}.weight`, 'matrix', outputs, Number(x.shape[1]));
       const hasBias = variant.biased.includes(name);
-      const bias = hasBias ? weight(`${block}.${name}.bias`, 'bias', outputs) : undefined;
-      return gemm(cast(x, matrix.type), matrix, { transB: true, bias });
+      const bias = hasBias ? declare(`${block}.${name}.bias`, 'bias', outputs) : undefined;
+      return backend.project(x, { ...matrix, inputAxis: 1 }, bias);
     };
 
     const attention = (block: string, x: Value): Value => {
@@ -133,8 +137,7 @@ function decoder(json: JsonObject, config: Config, variant: Variant): Architectu
       return linear(block, 'down_proj', mul(gate, up), width);
     };
 
-    const embeddings = weight('embed_tokens.weight', 'matrix', config.vocab_size, width);
-    let x = cast(gather(embeddings, tokens), 'float32');
+    let x = cast(gather(backend.parameter(embeddings), tokens), 'float32');
     for (let layer = 0; layer < config.num_hidden_layers; layer++) {
       const name = `layers.${layer}`;
       const attended = attention(`${name}.self_attn`, norm(`${name}.input_layernorm`, x));
@@ -148,6 +151,9 @@ function decoder(json: JsonObject, config: Config, variant: Variant): Architectu
     className: variant.className,
     prefix,
     tokenHead: 'score',
+    languageTask: 'ForCausalLM',
+    embeddings,
+    isTied: config.tie_word_embeddings,
     vocabularySize: config.vocab_size,
     width,
     maxLength: config.max_position_embeddings,

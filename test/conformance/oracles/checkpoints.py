@@ -16,6 +16,8 @@ CLASSES = {
 
 def load(folder: str, dtype: Any = torch.float32) -> Any:
     """Fails if transformers would have to invent or ignore a weight."""
+    if (Path(folder) / "adapter_config.json").exists():
+        return load_adapter(folder, dtype)
     [name] = AutoConfig.from_pretrained(folder).architectures
     # Eager, because version 4's default attention ignores GPT-2's scale settings.
     model, report = getattr(transformers, name).from_pretrained(
@@ -23,6 +25,46 @@ def load(folder: str, dtype: Any = torch.float32) -> Any:
     )
     assert not any(report.values()), report
     return model.eval()
+
+
+def load_adapter(folder: str, dtype: Any) -> Any:
+    """The base with PEFT's layers in it. Fails if PEFT and the file disagree on any tensor."""
+    import peft
+    from safetensors.torch import load_file
+
+    config = peft.PeftConfig.from_pretrained(folder)
+    task = {"SEQ_CLS": "sequence", "TOKEN_CLS": "token", "CAUSAL_LM": "language"}[config.task_type]
+    base = CLASSES[task].from_pretrained(
+        config.base_model_name_or_path, dtype=dtype, attn_implementation="eager", num_labels=1
+    )
+    model = peft.PeftModel.from_pretrained(base, folder, is_trainable=True)
+    saved = load_file(Path(folder) / "adapter_model.safetensors")
+    assert saved.keys() == peft.get_peft_model_state_dict(model).keys(), saved.keys()
+    return model.to(dtype).get_base_model().eval()
+
+
+@torch.no_grad()
+def create_adapter(
+    base: str,
+    folder: str,
+    config: dict[str, Any],
+    sequences: list[list[int]],
+    added_tokens: int = 0,
+) -> list[list[float]]:
+    """Saves a random adapter with PEFT. Returns its outputs as they were before saving."""
+    import peft
+
+    torch.manual_seed(0)
+    task = "token" if config["task_type"] == "TOKEN_CLS" else "sequence"
+    model = CLASSES[task].from_pretrained(base, num_labels=1)
+    if added_tokens:
+        model.resize_token_embeddings(model.config.vocab_size + added_tokens)
+    adapted = peft.get_peft_model(model, peft.LoraConfig(**config)).eval()
+    for weight in adapted.parameters():
+        if weight.requires_grad:
+            weight.add_(0.1 * torch.randn_like(weight))
+    adapted.save_pretrained(folder, save_embedding_layers=added_tokens > 0)
+    return [curve(model, ids).tolist() for ids in sequences]
 
 
 def curve(model: Any, ids: list[int]) -> Any:

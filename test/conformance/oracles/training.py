@@ -1,48 +1,95 @@
-"""The TCRM loss written straight from its formulas, with PyTorch's gradients and optimizer."""
+"""The losses written straight from their formulas, with PyTorch's gradients and optimizer."""
 
 from typing import Any
 
 import torch
 from checkpoints import curve, load
-from torch.nn.functional import logsigmoid
+from torch.nn.functional import cross_entropy, logsigmoid
+
+Settings = dict[str, Any]
 
 
-def regularisers(outputs: Any, prompt_length: int, settings: dict[str, Any]) -> Any:
-    r = outputs[prompt_length - 1 :] if settings["prompt_value"] else outputs[prompt_length:]
-    if len(r) == 1:
+def lambda_returns(r: Any, decay: float) -> Any:
+    z = [r[-1]]
+    for k in reversed(range(len(r) - 1)):
+        z.insert(0, (1 - decay) * r[k + 1] + decay * z[0])
+    return torch.stack(z)
+
+
+def per_token_loss(outputs: Any, response: dict[str, Any], settings: Settings) -> Any:
+    r = outputs[response["promptLength"] - settings["prompt_value"] :]
+    if len(r) == 1 or settings["objective"] == "bradley-terry":
         return 0.0
-    reduce = torch.mean if settings["reduction"] == "mean" else torch.sum
-    lookahead = reduce((r[:-1] - r[-1].detach()) ** 2)
-    smoothness = reduce((r[:-1] - r[1:].detach()) ** 2)
-    return settings["smoothness"] * smoothness + settings["lookahead"] * lookahead
+
+    def error(target: Any) -> Any:
+        squares = (r[:-1] - (target.detach() if settings["detach"] else target)) ** 2
+        return squares.mean() if settings["reduction"] == "mean" else squares.sum()
+
+    if settings["objective"] == "value":
+        return error(r.new_tensor(response["target"]))
+    if settings["objective"] == "tc-lambda":
+        return settings["tc_weight"] * error(lambda_returns(r, settings["tc_lambda"])[:-1])
+    return settings["smoothness"] * error(r[1:]) + settings["lookahead"] * error(r[-1])
 
 
-def pair_loss(model: Any, pair: dict[str, Any], settings: dict[str, Any]) -> Any:
-    chosen, rejected = (curve(model, pair[side]["ids"]) for side in ("chosen", "rejected"))
+def pair_loss(model: Any, pair: list[Any], settings: Settings) -> Any:
+    chosen, rejected = (curve(model, response["ids"]) for response in pair)
     return (
         -logsigmoid(chosen[-1] - rejected[-1])
         + settings["center_rewards_coefficient"] * (chosen[-1] + rejected[-1]) ** 2
-        + regularisers(chosen, pair["chosen"]["promptLength"], settings)
-        + regularisers(rejected, pair["rejected"]["promptLength"], settings)
+        + per_token_loss(chosen, pair[0], settings)
+        + per_token_loss(rejected, pair[1], settings)
     )
 
 
-def backward(model: Any, pairs: list[Any], settings: dict[str, Any]) -> float:
+def value_loss(model: Any, response: dict[str, Any], settings: Settings) -> Any:
+    r = curve(model, response["ids"])
+    final = settings["final_weight"] * (r[-1] - response["target"]) ** 2
+    return final + per_token_loss(r, response, settings)
+
+
+def language_loss(model: Any, responses: list[Any]) -> Any:
+    """A reward model has no language head of its own, so it must be one with tied embeddings."""
+    head = model.get_output_embeddings() or model.get_input_embeddings()
+    texts = [torch.tensor(response["ids"]) for response in responses]
+    hidden = [model.base_model(input_ids=ids[None]).last_hidden_state[0, :-1] for ids in texts]
+    return cross_entropy(torch.cat(hidden) @ head.weight.T, torch.cat([ids[1:] for ids in texts]))
+
+
+def loss_of(model: Any, examples: list[Any], settings: Settings) -> Any:
+    groups = [example["responses"] for example in examples]
+    responses = [response for group in groups for response in group]
+    if settings["objective"] == "lm":
+        return language_loss(model, responses)
+    if settings["objective"] == "value":
+        return torch.stack([value_loss(model, r, settings) for r in responses]).mean()
+    loss = torch.stack([pair_loss(model, pair, settings) for pair in groups]).mean()
+    if settings["lm_weight"]:
+        loss += settings["lm_weight"] * language_loss(model, [chosen for chosen, _ in groups])
+    return loss
+
+
+def backward(model: Any, examples: list[Any], settings: Settings) -> float:
     model.zero_grad()
-    loss = torch.stack([pair_loss(model, pair, settings) for pair in pairs]).mean()
+    loss = loss_of(model, examples, settings)
     loss.backward()
     return float(loss.item())
 
 
-def gradients(folder: str, pairs: list[Any], settings: dict[str, Any]) -> dict[str, Any]:
+def gradients(folder: str, pairs: list[Any], settings: Settings) -> dict[str, Any]:
     model = load(folder, torch.float64)
     loss = backward(model, pairs, settings)
-    values = {name: weight.grad.flatten().tolist() for name, weight in model.named_parameters()}
+    values = {
+        # PEFT names each copy after its adapter.
+        name.replace(".modules_to_save", "").replace(".default", ""): weight.grad.flatten().tolist()
+        for name, weight in model.named_parameters()
+        if weight.requires_grad
+    }
     return {"loss": loss, "gradients": values}
 
 
 def optimise(
-    folder: str, batches: list[Any], rates: list[float], settings: dict[str, Any]
+    folder: str, batches: list[Any], rates: list[float], settings: Settings
 ) -> dict[str, Any]:
     model = load(folder)
     weights = list(model.parameters())

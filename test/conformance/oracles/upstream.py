@@ -21,7 +21,7 @@ def prepare(path: str, weights: dict[str, Any]) -> tuple[Any, dict[str, str]]:
         source, result = node.input[0], node.output[0]
         if node.op_type == "Identity":  # It has no stop-gradient, so the target becomes an input.
             targets[result] = source
-            graph.input.append(helper.make_tensor_value_info(result, 1, ["terms"]))
+            graph.input.append(helper.make_tensor_value_info(result, 1, ["lines", source]))
         elif node.op_type == "Softplus":  # It has no gradient for this operator.
             graph.initializer.append(numpy_helper.from_array(np.array(1, np.float32), "one"))
             nodes.append(helper.make_node("Exp", [source], ["exp"]))

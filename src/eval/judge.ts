@@ -1,0 +1,30 @@
+/** What every evaluation needs: a model to ask, and files to ask it about. */
+import type { Client } from '../client.js';
+import { answered, type Task } from '../data/batches.js';
+import type { ReadOptions } from '../data/entries.js';
+import { fileName } from '../files.js';
+import type { Reporter } from '../reporter.js';
+import type { Truncation } from '../text/sequence.js';
+
+/** A `Scorer` or a `Client`. */
+export type Judge = Pick<Client, 'score' | 'trajectory' | 'steps'>;
+
+export interface Evaluation extends ReadOptions {
+  judge: Judge;
+  truncate?: Truncation | undefined;
+  reporter: Reporter;
+}
+
+/** As `answered`, with progress. */
+export async function* answeredWithProgress<T extends Task<unknown>, Result>(
+  path: string,
+  tasks: readonly T[],
+  ask: (items: T['items']) => Promise<{ results: Result[] }>,
+  reporter: Reporter,
+): AsyncGenerator<[T, Result[] | undefined]> {
+  let done = 0;
+  for await (const answer of answered(tasks, ask)) {
+    reporter.progress(`Scoring ${fileName(path)}`, ++done, tasks.length);
+    yield answer;
+  }
+}

@@ -1,0 +1,159 @@
+/** How well a model ranks pairs, at the end and on the way, and how coherent its curves are. */
+import { Dropped } from '../data/entries.js';
+import { itemsOfPair, type Pair, readPairs } from '../data/pairs.js';
+import { TcrmError } from '../errors.js';
+import { fileName } from '../files.js';
+import { answeredWithProgress, type Evaluation } from './judge.js';
+import { correlation, deviation, mean, meanSquare, share, win } from './statistics.js';
+
+export interface Curve {
+  token_ids: readonly number[];
+  rewards: readonly number[];
+}
+
+export type CurvePair = [chosen: Curve, rejected: Curve];
+
+const PERCENTILES = Array.from({ length: 11 }, (_, tenth) => 10 * tenth);
+
+/** The `k` at a percentile of `0..K`. The middle is `floor(K / 2)`. */
+const positionOf = ({ rewards }: Curve, percentile: number): number =>
+  Math.floor((percentile * (rewards.length - 1)) / 100);
+
+const rewardAt = (curve: Curve, percentile: number): number =>
+  curve.rewards[positionOf(curve, percentile)]!;
+
+const finalOf = (curve: Curve): number => rewardAt(curve, 100);
+
+function areIdentical(pair: CurvePair, percentile: number): boolean {
+  const [chosen, rejected] = pair.map((curve) =>
+    curve.token_ids.slice(0, positionOf(curve, percentile) + 1),
+  );
+  return String(chosen) === String(rejected);
+}
+
+/** Identical beginnings tie, whatever rounding says. */
+function credit(pair: CurvePair, percentile: number): number {
+  if (areIdentical(pair, percentile)) return 0.5;
+  return win(rewardAt(pair[0], percentile), rewardAt(pair[1], percentile));
+}
+
+/** The mean of `(r_k - other(k))^2` over `k = 1..K`, or 0 when `K = 0`. */
+const meanSquaredGap = (rewards: readonly number[], other: (k: number) => number): number =>
+  rewards.length > 1 ? meanSquare(rewards.map((reward, k) => reward - other(k)).slice(1)) : 0;
+
+const stepDelta = ({ rewards }: Curve): number => meanSquaredGap(rewards, (k) => rewards[k - 1]!);
+const finalDelta = ({ rewards }: Curve): number => meanSquaredGap(rewards, () => rewards.at(-1)!);
+
+/** If `r_k` is the expectation of `r_K`, the bias and the correlation are 0 over all responses. */
+function expectationTests(curves: readonly Curve[]) {
+  return PERCENTILES.map((percentile) => {
+    const rewards = curves.map((curve) => rewardAt(curve, percentile));
+    const errors = curves.map((curve, i) => rewards[i]! - finalOf(curve));
+    return {
+      percentile,
+      bias: mean(errors),
+      squared_error: meanSquare(errors),
+      correlation: correlation(
+        errors.map((error) => -error),
+        rewards,
+      ),
+    };
+  });
+}
+
+export function pairMetrics(pairs: readonly CurvePair[]) {
+  const accuracy = (percentile: number) => share(pairs.map((pair) => credit(pair, percentile)));
+  const curves = pairs.flat();
+  return {
+    pairs: pairs.length,
+    final_accuracy: accuracy(100),
+    middle_accuracy: accuracy(50),
+    identical_at_middle: pairs.filter((pair) => areIdentical(pair, 50)).length,
+    step_delta: mean(curves.map(stepDelta)),
+    final_delta: mean(curves.map(finalDelta)),
+    reward_deviation: deviation(curves.map(finalOf)),
+    accuracy_by_position: PERCENTILES.map((percentile) => ({
+      percentile,
+      ...accuracy(percentile),
+    })),
+    conditional_expectation: {
+      all: expectationTests(curves),
+      chosen: expectationTests(pairs.map(([chosen]) => chosen)),
+      rejected: expectationTests(pairs.map(([, rejected]) => rejected)),
+    },
+  };
+}
+
+/** The curves of each pair that the model could read. */
+async function curvesOf(
+  path: string,
+  pairs: readonly Pair[],
+  { judge, truncate, reporter }: Evaluation,
+) {
+  const tasks = pairs.map((pair) => ({ place: pair.place, items: itemsOfPair(pair), pair }));
+  const answers = answeredWithProgress(
+    path,
+    tasks,
+    (items) => judge.trajectory({ items, truncate }),
+    reporter,
+  );
+  const curves = new Map<Pair, CurvePair>();
+  let truncated = 0;
+  for await (const [{ pair }, results] of answers) {
+    if (!results) continue;
+    curves.set(
+      pair,
+      results.map(({ token_ids, rewards }) => ({ token_ids, rewards })) as Curve[] as CurvePair,
+    );
+    if (results.some((result) => result.truncated)) truncated++;
+  }
+  return { curves, truncated };
+}
+
+/** With `original`, both models are measured on the pairs that both can read. */
+export async function evaluatePairs(
+  path: string,
+  evaluation: Evaluation,
+  original?: Evaluation['judge'],
+) {
+  const dropped = new Dropped();
+  const all = await readPairs([path], dropped, evaluation);
+  const { curves, truncated } = await curvesOf(path, all, evaluation);
+  const before = original && (await curvesOf(path, all, { ...evaluation, judge: original })).curves;
+  const kept = all.filter((pair) => {
+    const isScored = curves.has(pair) && (before?.has(pair) ?? true);
+    if (!isScored) dropped.add('too long for the model; --truncate would score them');
+    return isScored;
+  });
+  if (kept.length === 0)
+    throw new TcrmError([`${path} has no pair to evaluate.`, ...dropped.notes].join(' '));
+
+  const ours = kept.map((pair) => curves.get(pair)!);
+  const lengthOf = (text: string): number => [...text].length;
+  return {
+    file: fileName(path),
+    ...pairMetrics(ours),
+    longer_wins: share(
+      kept.map(({ chosen, rejected }) => win(lengthOf(chosen), lengthOf(rejected))),
+    ),
+    truncated,
+    dropped: dropped.counts,
+    original:
+      before &&
+      compared(
+        ours,
+        kept.map((pair) => before.get(pair)!),
+      ),
+  };
+}
+
+function compared(ours: readonly CurvePair[], theirs: readonly CurvePair[]) {
+  const [now, before] = [ours.flat().map(finalOf), theirs.flat().map(finalOf)];
+  return {
+    reward_correlation: correlation(now, before),
+    reward_difference: Math.sqrt(meanSquare(now.map((reward, i) => reward - before[i]!))),
+    ...pairMetrics(theirs),
+  };
+}
+
+export type PairsResult = Awaited<ReturnType<typeof evaluatePairs>>;

@@ -1,0 +1,58 @@
+/** Weights on their way from a checkpoint into memory, or into a graph's data file. */
+import { open } from 'node:fs/promises';
+import { TcrmError } from '../errors.js';
+import { bytesOf } from '../files.js';
+import { elementCount } from '../onnx/graph.js';
+import type { Placement } from '../onnx/writer.js';
+import { MAX_FLOAT16, toFloat16 } from './float16.js';
+
+/** Yields a tensor's values a piece at a time, so that a large one is never whole in memory. */
+export type Weight = () => AsyncIterable<Float32Array>;
+
+export async function readWhole(weight: Weight, shape: readonly number[]): Promise<Float32Array> {
+  const values = new Float32Array(elementCount(shape));
+  let filled = 0;
+  for await (const chunk of weight()) {
+    values.set(chunk, filled);
+    filled += chunk.length;
+  }
+  return values;
+}
+
+export async function writeDataFile(
+  path: string,
+  placements: readonly Placement[],
+  weights: ReadonlyMap<string, Weight>,
+  onProgress: (written: number, total: number) => void,
+): Promise<void> {
+  const total = placements.at(-1)!.offset + placements.at(-1)!.length;
+  const file = await open(path, 'w');
+  try {
+    let written = 0;
+    for (const { tensor, offset } of placements) {
+      await file.appendFile(new Uint8Array(offset - written));
+      written = offset;
+      for await (const values of weights.get(tensor.name)!()) {
+        const halved = tensor.type === 'float16';
+        checkRange(tensor.name, values, halved ? MAX_FLOAT16 : Number.MAX_VALUE);
+        const bytes = bytesOf(halved ? toFloat16(values) : values);
+        await file.appendFile(bytes);
+        written += bytes.length;
+        onProgress(written, total);
+      }
+    }
+  } finally {
+    await file.close();
+  }
+}
+
+function checkRange(name: string, values: Float32Array, limit: number): void {
+  for (let i = 0; i < values.length; i++) {
+    const value = values[i]!;
+    if (Math.abs(value) <= limit) continue;
+    const advice = Number.isFinite(value)
+      ? 'which fp16 cannot hold; use --precision fp32'
+      : 'so the checkpoint is broken; use an earlier one';
+    throw new TcrmError(`tensor ${name} contains ${value}, ${advice}`);
+  }
+}

@@ -1,0 +1,105 @@
+/** Which rows the losses read, as inputs of the graph and as the values that fill them. */
+import { Tensor } from 'onnxruntime-node';
+import { int32, packRows, widthOf } from '../engine/rows.js';
+import { input } from '../onnx/graph.js';
+import type { Example } from './examples.js';
+import type { Settings } from './settings.js';
+
+const CURVES = ['responses', 'span'];
+
+export const INPUTS = {
+  /** The row of each response's `r_K`. */
+  finalRows: input('final_rows', 'int32', ['responses', 1]),
+  /** The rows of `r_k` and `r_{k+1}` for each `k < K`, padded with the row of `r_K`. */
+  currentRows: input('current_rows', 'int32', CURVES),
+  nextRows: input('next_rows', 'int32', CURVES),
+  /** Zero on the padding. */
+  termWeights: input('term_weights', 'float32', CURVES),
+  /** `lambda^(j - k)` at line `j` and column `k <= j`. */
+  discounts: input('discounts', 'float32', ['span', 'span']),
+  targets: input('targets', 'float32', ['responses', 1]),
+  /** One over a count in the whole step, so that the passes of a step add up to its mean. */
+  responseWeight: input('response_weight', 'float32', []),
+  tokenWeight: input('token_weight', 'float32', []),
+};
+
+export const float32 = (value: number): Tensor => new Tensor('float32', [value], []);
+
+/** The responses whose tokens a language head learns: of a pair, only the chosen one. */
+const modelled = ({ responses }: Example, { objective }: Settings) =>
+  objective === 'lm' ? responses : responses.slice(0, 1);
+
+/** What the losses of `examples` are divided by. */
+export function countsOf(examples: readonly Example[], settings: Settings) {
+  const texts = examples.flatMap((example) => modelled(example, settings));
+  return {
+    responses: examples.reduce((total, { responses }) => total + responses.length, 0),
+    tokens: texts.reduce((total, { ids }) => total + ids.length - 1, 0),
+  };
+}
+
+/** The graph's inputs for `examples`, which are some or all of a step that has `counts`. */
+export function lossFeeds(
+  examples: readonly Example[],
+  counts: ReturnType<typeof countsOf>,
+  settings: Settings,
+): Record<string, Tensor> {
+  const responses = examples.flatMap((example) => example.responses);
+  const { feeds, rowsOf } = packRows(responses.map(({ ids }) => ids));
+  const curves = responses.map(({ promptLength }, index) =>
+    rowsOf[index]!.subarray(promptLength - (settings.prompt_value ? 1 : 0)),
+  );
+  const texts = examples.flatMap((example) => modelled(example, settings));
+  const contexts = texts.flatMap((text) => [...rowsOf[responses.indexOf(text)]!.subarray(0, -1)]);
+  const nextTokens = texts.flatMap(({ ids }) => [...ids.slice(1)]);
+  const column = [responses.length, 1];
+  return {
+    ...feeds,
+    ...curveFeeds(curves, settings),
+    final_rows: int32(
+      rowsOf.map((rows) => rows.at(-1)!),
+      column,
+    ),
+    targets: new Tensor(
+      Float32Array.from(responses, ({ target = 0 }) => target),
+      column,
+    ),
+    context_rows: int32(contexts),
+    next_tokens: int32(nextTokens, [nextTokens.length, 1]),
+    response_weight: float32(1 / counts.responses),
+    token_weight: float32(1 / counts.tokens),
+  };
+}
+
+function curveFeeds(curves: readonly Int32Array[], settings: Settings): Record<string, Tensor> {
+  const span = Math.max(1, widthOf(curves) - 1);
+  const shape = [curves.length, span];
+  const table = (cell: (curve: Int32Array, k: number) => number): number[] =>
+    curves.flatMap((curve) => Array.from({ length: span }, (_, k) => cell(curve, k)));
+  const weights = table(({ length }, k) => {
+    if (k >= length - 1) return 0;
+    return settings.reduction === 'mean' ? 1 / (length - 1) : 1;
+  });
+  return {
+    current_rows: int32(
+      table((curve, k) => curve[k] ?? curve.at(-1)!),
+      shape,
+    ),
+    next_rows: int32(
+      table((curve, k) => curve[k + 1] ?? curve.at(-1)!),
+      shape,
+    ),
+    term_weights: new Tensor(Float32Array.from(weights), shape),
+    ...(settings.objective === 'tc-lambda' && { discounts: discounts(span, settings.tc_lambda) }),
+  };
+}
+
+function discounts(span: number, lambda: number): Tensor {
+  // Smaller powers change nothing, and their products are denormal, which is slow.
+  const powers = Float32Array.from({ length: span }, (_, i) => lambda ** (span - 1 - i)).map(
+    (power) => (power < 1e-20 ? 0 : power),
+  );
+  const values = new Float32Array(span * span);
+  for (let j = 0; j < span; j++) values.set(powers.subarray(span - 1 - j), j * span);
+  return new Tensor(values, [span, span]);
+}

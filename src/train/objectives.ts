@@ -1,0 +1,157 @@
+/** The losses, as parts of the graph. docs/training.md has the formulas. */
+import type { SampleKind } from '../data/samples.js';
+import { TcrmError } from '../errors.js';
+import type { Outputs } from '../model/network.js';
+import type { Value } from '../onnx/graph.js';
+import {
+  add,
+  gather,
+  gemm,
+  mul,
+  reshape,
+  softplus,
+  split,
+  square,
+  stopGradient,
+  sub,
+  sum,
+} from '../onnx/ops.js';
+import { INPUTS } from './feeds.js';
+import { type Settings, settingsSchema } from './settings.js';
+
+/** Each term of a loss and its weight. A term of weight 0 is only measured. */
+type Terms = Record<string, [term: Value, weight: number]>;
+
+/** `r_k` and `r_{k+1}` for each `k < K`, and `r_K`: a line for each response. */
+interface Curves {
+  current: Value;
+  next: Value;
+  final: Value;
+}
+
+interface Objective {
+  takes: SampleKind;
+  /** Of the settings that shape a loss, those that this one reads. */
+  uses: (keyof Settings)[];
+  isCoherent(settings: Settings): boolean;
+  /** Absent when there is no reward head. */
+  terms?(curves: Curves, settings: Settings): Terms;
+}
+
+const perResponse = (terms: Value): Value => mul(sum(terms), INPUTS.responseWeight);
+const perPair = (terms: Value): Value => mul(perResponse(terms), 2);
+const sides = (final: Value) => split(reshape(final, ['pairs', 2]), 2) as [Value, Value];
+
+/** `(r_k - sg target_k)^2`, weighted for a mean or a sum over each response. */
+function regression(current: Value, target: Value, { detach }: Settings): Value {
+  return mul(square(sub(current, detach ? stopGradient(target) : target)), INPUTS.termWeights);
+}
+
+/** `-log sigmoid(chosen - rejected)`, and TRL's `(chosen + rejected)^2`. */
+function bradleyTerry({ final }: Curves, settings: Settings): Terms {
+  const [chosen, rejected] = sides(final);
+  return {
+    pairwise: [perPair(softplus(sub(rejected, chosen))), 1],
+    centring: [perPair(square(add(chosen, rejected))), settings.center_rewards_coefficient],
+  };
+}
+
+function tcrm(curves: Curves, settings: Settings): Terms {
+  const { current, next, final } = curves;
+  return {
+    ...bradleyTerry(curves, settings),
+    smoothness: [perPair(regression(current, next, settings)), settings.smoothness],
+    lookahead: [perPair(regression(current, final, settings)), settings.lookahead],
+  };
+}
+
+/** `z_k = (1 - lambda) r_{k+1} + lambda z_{k+1}` unrolls to `r_k` plus the discounted increments. */
+function tcLambda(curves: Curves, settings: Settings): Terms {
+  const { current, next } = curves;
+  const returns = add(current, gemm(sub(next, current), INPUTS.discounts));
+  return {
+    ...bradleyTerry(curves, settings),
+    consistency: [perPair(regression(current, returns, settings)), settings.tc_weight],
+  };
+}
+
+function value({ current, final }: Curves, settings: Settings): Terms {
+  return {
+    curve_error: [perResponse(regression(current, INPUTS.targets, settings)), 1],
+    final_error: [perResponse(square(sub(final, INPUTS.targets))), settings.final_weight],
+  };
+}
+
+const PAIRWISE = ['center_rewards_coefficient', 'lm_weight'] as const;
+const PER_TOKEN = ['reduction', 'prompt_value'] as const;
+
+export const OBJECTIVES: Record<Settings['objective'], Objective> = {
+  tcrm: {
+    takes: 'pairs',
+    uses: [...PAIRWISE, ...PER_TOKEN, 'detach', 'smoothness', 'lookahead'],
+    isCoherent: ({ smoothness, lookahead }) => smoothness > 0 || lookahead > 0,
+    terms: tcrm,
+  },
+  'bradley-terry': {
+    takes: 'pairs',
+    uses: [...PAIRWISE],
+    isCoherent: () => false,
+    terms: bradleyTerry,
+  },
+  'tc-lambda': {
+    takes: 'pairs',
+    uses: [...PAIRWISE, ...PER_TOKEN, 'detach', 'tc_weight', 'tc_lambda'],
+    isCoherent: ({ tc_weight }) => tc_weight > 0,
+    terms: tcLambda,
+  },
+  value: {
+    takes: 'responses',
+    uses: [...PER_TOKEN, 'final_weight'],
+    isCoherent: () => true,
+    terms: value,
+  },
+  lm: { takes: 'texts', uses: [], isCoherent: () => false },
+};
+
+/** The loss and its terms, which are scalars; each response's reward; and each pair's margin. */
+export function lossGraph(
+  { rewards, logProbabilities }: Outputs,
+  settings: Settings,
+): Record<string, Value> & { loss: Value } {
+  const objective = OBJECTIVES[settings.objective];
+  const [terms, details]: [Terms, Record<string, Value>] = [{}, {}];
+  if (rewards) {
+    const at = (rows: Value): Value => gather(rewards, rows);
+    const final = at(INPUTS.finalRows);
+    const curves = { current: at(INPUTS.currentRows), next: at(INPUTS.nextRows), final };
+    Object.assign(terms, objective.terms!(curves, settings));
+    details.rewards = final;
+    if (objective.takes === 'pairs') details.margins = sub(...sides(final));
+  }
+  if (logProbabilities) {
+    const crossEntropy = mul(sum(logProbabilities), mul(INPUTS.tokenWeight, -1));
+    terms.lm = [crossEntropy, rewards ? settings.lm_weight : 1];
+  }
+  const loss = Object.values(terms)
+    .filter(([, weight]) => weight > 0)
+    .map(([term, weight]) => mul(term, weight))
+    .reduce((total, term) => add(total, term));
+  const named = Object.entries(terms).map(([name, [term]]) => [name, term]);
+  return { loss, ...Object.fromEntries(named), ...details };
+}
+
+/** The settings that bear on a run. Changing any other is a mistake, and is refused. */
+export function settingsInUse(settings: Settings): Partial<Settings> {
+  const defaults = settingsSchema.parse({});
+  const inUse: Partial<Settings> = { ...settings };
+  for (const key of Object.values(OBJECTIVES).flatMap(({ uses }) => uses)) {
+    if (OBJECTIVES[settings.objective].uses.includes(key)) continue;
+    delete inUse[key];
+    if (settings[key] === defaults[key]) continue;
+    const flag = `--${defaults[key] === true ? 'no-' : ''}${key.replaceAll('_', '-')}`;
+    throw new TcrmError(`${flag} has no effect on --objective ${settings.objective}; drop it`);
+  }
+  if (settings.lora_alpha && !settings.lora_rank)
+    throw new TcrmError('--lora-alpha needs --lora-rank');
+  return inUse;
+}
