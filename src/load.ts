@@ -61,7 +61,7 @@ export async function loadModel(
     facts: {
       ...facts,
       max_length: options.maxLength ?? facts.max_length,
-      coherent: facts.coherent || options.assumeCoherent,
+      coherent: facts.coherent || (options.assumeCoherent && facts.curve === 'head'),
     },
     chat,
     devices,
@@ -86,7 +86,7 @@ async function start(
   try {
     const expected = reference ?? (await recordReference(first.run, sampleInputs(chat, facts)));
     const check = async (run: Run): Promise<number> => {
-      const error = await referenceError(run, expected);
+      const error = await referenceError(run, expected, facts.curve);
       if (error <= TOLERANCES[facts.precision ?? 'fp16']) return error;
       throw mismatch(error, device, foreign);
     };

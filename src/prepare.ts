@@ -3,7 +3,8 @@ import { dirname, join } from 'node:path';
 import { z } from 'zod';
 import type { Device } from './engine/device.js';
 import { at, TcrmError } from './errors.js';
-import { exportToCache, planExport } from './export.js';
+import { exportToCache } from './export.js';
+import { planExport } from './export-plan.js';
 import { isFile, readJson, sha256, sha256OfFile } from './files.js';
 import { readManifest, verifyBundle } from './model/bundle.js';
 import { CONFIG_FILE, calibrationOf, readRecord } from './model/checkpoint.js';
@@ -18,7 +19,14 @@ import { Chat } from './text/chat.js';
 
 type Facts = Pick<
   Manifest,
-  'name' | 'max_length' | 'vocabulary_size' | 'coherent' | 'training' | 'calibration'
+  | 'name'
+  | 'max_length'
+  | 'vocabulary_size'
+  | 'curve'
+  | 'beta'
+  | 'coherent'
+  | 'training'
+  | 'calibration'
 > & {
   /** Unknown for a foreign graph. */
   architecture: string | null;
@@ -61,7 +69,11 @@ export async function prepare(
     facts: {
       calibration,
       ...manifest,
-      fingerprint: fingerprintOf([manifest.files, manifest.chat]),
+      fingerprint: fingerprintOf([
+        manifest.files,
+        manifest.chat,
+        ...(manifest.beta ? [manifest.beta] : []),
+      ]),
     },
     chat: new Chat(readTokenizerFiles(folder), manifest.chat),
     graph: join(folder, manifest.graphs[device.provider]),
@@ -97,6 +109,7 @@ async function prepareForeign(source: Source, options: Options): Promise<Prepare
     precision: null,
     max_length: maxLength,
     vocabulary_size: config.vocab_size ?? chat.tokenizer.size,
+    curve: 'head',
     coherent: record?.coherent ?? false,
     training: record?.training ?? null,
     calibration: calibrationOf(record, chat.settings.close_on),

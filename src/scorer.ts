@@ -45,6 +45,7 @@ import { type LoadedModel, loadModel } from './load.js';
 import { BUNDLED_MODEL } from './model/source.js';
 import { type Options, optionsSchema, type ScorerOptions } from './options.js';
 import { type Reporter, SILENT } from './reporter.js';
+import { readCurve } from './reward/kinds.js';
 import { DEFAULT_STEP_METHOD, DEFAULT_THRESHOLDS } from './reward/steps.js';
 import { idsOf, lengthOf, type Sequence } from './text/sequence.js';
 import { validate } from './validate.js';
@@ -53,6 +54,10 @@ import { VERSION } from './version.js';
 const NOT_COHERENT =
   'this model was not trained to be coherent, so only its final reward is meaningful; ' +
   'make it so with "tcrm train --objective value", or pass --assume-coherent if it is a TCRM';
+
+const LOOKS_AHEAD =
+  "this model's curve (ABC) spreads the final reward backwards, so it depends on later tokens " +
+  'and is no value function; for one, use "tcrm train --objective value"';
 
 /** How long one request may hold the event loop before others get a turn. */
 const TIME_SLICE_MS = 10;
@@ -142,6 +147,7 @@ export class Scorer {
       provider: devices[0]!.provider,
       devices: devices.map(deviceName),
       precision: facts.precision,
+      curve: facts.curve,
       coherent: facts.coherent,
       training: facts.training,
       calibrated: Boolean(facts.calibration),
@@ -175,7 +181,7 @@ export class Scorer {
 
   /** @internal */
   warning(): { warning?: string } {
-    return this.#model.facts.coherent ? {} : { warning: NOT_COHERENT };
+    return this.#model.facts.coherent ? {} : { warning: this.#incoherence };
   }
 
   /** @internal The path of every route. `maxLength` may tighten the model's limit. */
@@ -205,9 +211,11 @@ export class Scorer {
 
     const results = this.#engine.outputs(ids, call).map(async (pending, index) => {
       const { item, place } = items[index]!;
-      const outputs = await pending.catch((error) => Promise.reject(locate(error, place)));
+      const sequence = sequences[index]!;
+      const perToken = await pending.catch((error) => Promise.reject(locate(error, place)));
+      const outputs = readCurve(this.#model.facts, perToken, sequence.prompt.length);
       this.#events.emit('reward', outputs.at(-1)!);
-      return toResult({ item, sequence: sequences[index]!, outputs });
+      return toResult({ item, sequence, outputs });
     });
     return {
       model: this.#model.facts.name,
@@ -221,12 +229,13 @@ export class Scorer {
     { signal }: CallOptions,
     check?: Check,
   ): Promise<Sequence[]> {
-    const { max_length, vocabulary_size } = this.#model.facts;
+    const { max_length, vocabulary_size, curve } = this.#model.facts;
     const encoding: Encoding = {
       ...options,
       truncate: options.truncate ?? this.#options.truncate,
       maxLength: Math.min(max_length, options.maxLength ?? max_length),
       vocabularySize: vocabulary_size,
+      needsBoundary: curve === 'implicit',
     };
     const sequences: Sequence[] = [];
     let [deadline, tokens] = [performance.now() + TIME_SLICE_MS, 0];
@@ -246,8 +255,12 @@ export class Scorer {
     return sequences;
   }
 
+  get #incoherence(): string {
+    return this.#model.facts.curve === 'abc' ? LOOKS_AHEAD : NOT_COHERENT;
+  }
+
   #requireCoherence(feature: string): void {
     if (!this.#model.facts.coherent)
-      throw new TcrmError(`${feature}: ${NOT_COHERENT}`, 'unsupported');
+      throw new TcrmError(`${feature}: ${this.#incoherence}`, 'unsupported');
   }
 }

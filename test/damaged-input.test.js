@@ -7,7 +7,7 @@ import t from 'tap';
 import { Dropped } from '../dist/data/entries.js';
 import { readPairs } from '../dist/data/pairs.js';
 import { CPU } from '../dist/engine/device.js';
-import { planExport } from '../dist/export.js';
+import { planExport } from '../dist/export-plan.js';
 import { TcrmError } from '../dist/index.js';
 import { openSafetensors, readTensor } from '../dist/model/safetensors.js';
 import { findModel } from '../dist/model/source.js';

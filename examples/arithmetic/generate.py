@@ -1,8 +1,8 @@
 """Writes step-by-step sums and differences as JSON Lines. It needs only Python itself.
 
-    correct    right solutions, for a language model to read
-    outcomes   a right and a wrong solution to each problem, labelled by the final answer alone
-    steps      solutions labelled with their first wrong step, for calibration and evaluation
+correct    right solutions, for a language model to read
+outcomes   a right and a wrong solution to each problem, labelled by the final answer alone
+steps      solutions labelled with their first wrong step, for calibration and evaluation
 """
 
 import argparse
@@ -145,7 +145,9 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--largest", type=int, choices=range(5, 100), default=50, metavar="5..99")
     parser.add_argument("--most-steps", type=int, choices=range(1, 9), default=4, metavar="1..8")
-    parser.add_argument("--slip-rate", type=float, default=0, help="of a wrong solution's other steps")
+    parser.add_argument(
+        "--slip-rate", type=float, default=0, help="of a wrong solution's other steps"
+    )
     for row in rows(parser.parse_args()):
         print(json.dumps(row))
 

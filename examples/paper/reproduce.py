@@ -7,19 +7,31 @@ import argparse
 import json
 import statistics
 import subprocess
+import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 HERE = Path(__file__).parent
+ARITHMETIC = HERE.parent / "arithmetic"
 BASE = "distilbert/distilgpt2"
 # One budget for every objective: an epoch of 32 pairs a step.
 BUDGET = "--lora-rank 16 --learning-rate 5e-4 --max-length 256 --truncate left"
+# Without it, the detached targets let the offset of the rewards run away.
+CENTRED = "--center-rewards-coefficient 0.01"
 OBJECTIVES = {
     "Bradley-Terry": "--objective bradley-terry",
-    "TC-lambda": "--objective tc-lambda",
-    "TCRM": "--objective tcrm",
+    "TC-lambda": f"--objective tc-lambda {CENTRED}",
+    "TCRM": f"--objective tcrm {CENTRED}",
+    "ImplicitPRM": "--objective implicit-dpo",
+}
+WITH_A_HEAD = "--learning-rate 2e-3 --lm-weight 1 --center-rewards-coefficient 0.01"
+ARITHMETIC_SETTINGS = {
+    "Bradley-Terry": WITH_A_HEAD,
+    "TC-lambda": WITH_A_HEAD,
+    "TCRM": f"{WITH_A_HEAD} --lookahead 0.1",
+    "ImplicitPRM": "--learning-rate 2e-4",
 }
 SWEEP = {
     "Bradley-Terry": "--objective bradley-terry",
@@ -39,18 +51,33 @@ Table = list[list[str]]
 class Lab:
     data: Path
     out: Path
+    methods: list[str]
     flags: list[str]
 
     def tcrm(self, *args: str | Path) -> Any:
         command = ["tcrm", *map(str, args), *self.flags, "--json"]
         return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
 
-    def train(self, name: str, base: str | Path, data: str, settings: str) -> Path:
+    def train(self, name: str, base: str | Path, data: str | Path, settings: str) -> Path:
         model = self.out / name
         if not any((model / file).exists() for file in ("config.json", "adapter_config.json")):
             paths: list[str | Path] = ["--base", base, "--data", self.data / data, "--out", model]
             self.tcrm("train", *paths, *settings.split(), "--max-batch-tokens", "1024", "--resume")
         return model
+
+    def abc(self, model: Path) -> Path:
+        bundle = model.with_name(f"{model.name}-abc")
+        if not bundle.exists():
+            command = ["tcrm", "export", str(model), "--curve", "abc", "--out", str(bundle)]
+            subprocess.run(command, check=True, stdout=sys.stderr)
+        return bundle
+
+    def generate(self, name: str, settings: str) -> Path:
+        path = self.out / f"arithmetic-{name}.jsonl"
+        command = [sys.executable, str(ARITHMETIC / "generate.py"), *settings.split()]
+        self.out.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(subprocess.check_output([*command, "--largest", "20"]))
+        return path
 
     def evaluate(self, kind: str, model: Path, *args: str | Path) -> Any:
         saved = self.out / f"{model.name}.{kind}.json"
@@ -78,15 +105,25 @@ def adapter(lab: Lab, dataset: str, objective: str) -> Path:
     return lab.train(name, BASE, f"{dataset}/train.jsonl", f"{OBJECTIVES[objective]} {BUDGET}")
 
 
+def with_abc(lab: Lab, models: dict[str, Path]) -> dict[str, Path]:
+    ordinary = models.get("Bradley-Terry")
+    return {**models, "ABC": lab.abc(ordinary)} if ordinary else models
+
+
 def objectives(lab: Lab, dataset: str) -> Table:
-    results = {name: lab.pairs(adapter(lab, dataset, name), dataset) for name in OBJECTIVES}
+    models = with_abc(lab, {name: adapter(lab, dataset, name) for name in lab.methods})
+    results = {name: lab.pairs(model, dataset) for name, model in models.items()}
     return [["", *COLUMNS], *([name, *cells(figures(r))] for name, r in results.items())]
 
 
 def value(lab: Lab) -> Table:
     original = adapter(lab, "ethics-util", "Bradley-Terry")
-    settings = f"--objective value {BUDGET} --holdout 0.01"
-    model = lab.train("ethics-util-value", original, "ethics-util/train.jsonl", settings)
+    rows = (lab.data / "ethics-util/train.jsonl").read_text().splitlines(keepends=True)
+    # Only the texts of these pairs are read, and not which one was chosen.
+    responses = lab.out / "ethics-util-responses.jsonl"
+    responses.write_text("".join(rows[::3]))
+    settings = "--objective value --lora-rank 16 --learning-rate 3e-4 --batch-size 16"
+    model = lab.train("ethics-util-value", original, responses, settings)
     after = lab.pairs(model, "ethics-util", "--original", original)
     before = after["original"]
     return [
@@ -110,6 +147,31 @@ def sweep(lab: Lab) -> Table:
         return [name, *(f"{m} ± {s}" for m, s in zip(means, spreads, strict=True))]
 
     return [["", *COLUMNS], *map(row, SWEEP)]
+
+
+def arithmetic(lab: Lab) -> Table:
+    correct = lab.generate("correct", "correct 20000")
+    easy = lab.generate("easy", "outcomes 12000 --most-steps 1")
+    hard = lab.generate("hard", "outcomes 24000 --slip-rate 0.3")
+    calibration = lab.generate("calibration", "steps 400 --split calibration")
+    steps = lab.generate("test-steps", "steps 1000 --split test")
+    pairs = lab.generate("test-pairs", "outcomes 1000 --split test")
+    reading = "--objective lm --max-steps 1200 --learning-rate 5e-3"
+    language = lab.train("arithmetic-language", ARITHMETIC / "model.json", correct, reading)
+
+    def train(method: str) -> Path:
+        name = f"arithmetic-{method.lower()}"
+        settings = f"{OBJECTIVES[method]} {ARITHMETIC_SETTINGS[method]} --holdout 0.01"
+        start = lab.train(f"{name}-easy", language, easy, f"{settings} --max-steps 400")
+        return lab.train(name, start, hard, f"{settings} --max-steps 800")
+
+    def row(method: str, model: Path) -> list[str]:
+        f1 = lab.evaluate("steps", model, steps, "--calibrate-on", calibration)["f1"]
+        result = lab.evaluate("pairs", model, pairs)["files"][0]
+        return [method, f"{f1:.3f}", *cells(figures(result))]
+
+    models = with_abc(lab, {method: train(method) for method in lab.methods})
+    return [["", "step F1", *COLUMNS], *(row(*entry) for entry in models.items())]
 
 
 def maths_model(lab: Lab) -> Path:
@@ -149,6 +211,7 @@ TABLES: dict[str, Callable[[Lab], Table]] = {
     "harmless": lambda lab: objectives(lab, "hh-harmless"),
     "value": value,
     "sweep": sweep,
+    "arithmetic": arithmetic,
     "processbench": processbench,
     "rewardbench": rewardbench,
 }
@@ -159,8 +222,9 @@ def main() -> None:
     parser.add_argument("table", choices=TABLES)
     parser.add_argument("--data", type=Path, required=True, help="the folder of the data sets")
     parser.add_argument("--out", type=Path, required=True, help="for the models and reports")
+    parser.add_argument("--methods", nargs="+", choices=OBJECTIVES, default=list(OBJECTIVES))
     args, flags = parser.parse_known_args()
-    header, *rows = TABLES[args.table](Lab(args.data, args.out, flags))
+    header, *rows = TABLES[args.table](Lab(args.data, args.out.resolve(), args.methods, flags))
     for row in [header, ["---"] * len(header), *rows]:
         print(f"| {' | '.join(row)} |")
 

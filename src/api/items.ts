@@ -19,6 +19,8 @@ export interface Encoding extends CommonOptions {
   separator?: string;
   maxLength: number;
   vocabularySize: number;
+  /** Whether even the final reward depends on where the response starts. */
+  needsBoundary: boolean;
 }
 
 export function encodeItem(item: Item, chat: Chat, encoding: Encoding): Sequence {
@@ -29,15 +31,27 @@ export function encodeItem(item: Item, chat: Chat, encoding: Encoding): Sequence
 
 function wholeSequence(item: Item, chat: Chat, encoding: Encoding): Sequence {
   if ('input_ids' in item) return fromIds(item.input_ids, item.prompt_length, chat, encoding);
-  if ('templated' in item)
-    return fromTemplated(cleanTemplated(item.templated, chat), undefined, chat, encoding);
+  if ('templated' in item) {
+    const text = cleanTemplated(item.templated, chat);
+    const prompt =
+      encoding.needsBoundary && item.templatedPrompt && cleanTemplated(item.templatedPrompt, chat);
+    return fromTemplated(
+      text,
+      '',
+      prompt && text.startsWith(prompt) ? prompt.length : undefined,
+      chat,
+      encoding,
+    );
+  }
   if (!('rollout' in item)) return fromText(item, chat, encoding);
 
   const { prompt } = item.rollout;
   const response = withoutStopTokens(item.rollout.response, chat);
-  return typeof prompt === 'string' && isTemplated(prompt, chat)
-    ? fromTemplated(cleanTemplated(prompt, chat), response, chat, encoding)
-    : fromText({ prompt, response }, chat, encoding);
+  if (typeof prompt !== 'string' || !isTemplated(prompt, chat))
+    return fromText({ prompt, response }, chat, encoding);
+  const text = cleanTemplated(prompt, chat);
+  const ending = markLiterals(response, chat.tokenizer.controlPattern) + chat.frame.closing;
+  return fromTemplated(text, ending, text.length, chat, encoding);
 }
 
 function fromIds(
@@ -47,6 +61,13 @@ function fromIds(
   encoding: Encoding,
 ): Sequence {
   if (promptLength === undefined) {
+    if (encoding.needsBoundary) {
+      throw new TcrmError(
+        "an implicit reward sums over the response's tokens, and this item does not say where they start; " +
+          'send a prompt and a response, messages, or input_ids with prompt_length',
+        'unsupported',
+      );
+    }
     const sequence = chat.fromIds(ids, 1, encoding.partial);
     if (encoding.truncate !== 'left') return sequence;
     // With no boundary to go by, left truncation takes everything for prompt.
@@ -61,25 +82,22 @@ function fromIds(
   return chat.fromIds(ids, promptLength, encoding.partial);
 }
 
-/** A `response` is plain text that follows `templated`, and is closed. */
+/** `ending` has its literals marked. `boundary` is where the response starts, if that is known. */
 function fromTemplated(
   templated: string,
-  response: string | undefined,
+  ending: string,
+  boundary: number | undefined,
   chat: Chat,
   encoding: Encoding,
 ): Sequence {
-  const ending =
-    response === undefined
-      ? ''
-      : markLiterals(response, chat.tokenizer.controlPattern) + chat.frame.closing;
   const { text, literals } = unmarkLiterals(markLiterals(templated, undefined) + ending);
   const tokens = chat.tokenizer.encode(text, { literals, refuseAbove: quickLimit(encoding) });
   if (tokens.length === 0)
     throw new TcrmError('the text is empty, or only padding; send a conversation');
   const promptLength =
-    response === undefined
+    boundary === undefined
       ? undefined
-      : Math.max(1, tokens.filter(({ end }) => end <= templated.length).length);
+      : Math.max(1, tokens.filter(({ end }) => end <= boundary).length);
   return fromIds(
     tokens.map(({ id }) => id),
     promptLength,
@@ -121,7 +139,7 @@ export function charactersOf(item: Item, separator = ''): number {
   const lengthOf = (value: unknown): number => {
     if (typeof value === 'string') return value.length;
     if (Array.isArray(value)) return value.reduce((total, part) => total + lengthOf(part), 0);
-    const { role, type, ...fields } = value as Record<string, unknown>;
+    const { role, type, templatedPrompt, ...fields } = value as Record<string, unknown>;
     return lengthOf(Object.values(fields));
   };
   if ('input_ids' in item) return 0;

@@ -57,7 +57,8 @@ const stepsItem = z
 
 /** Only the compatibility routes make these. */
 type TrainerItem =
-  { templated: string } | { rollout: { prompt: z.output<typeof prompt>; response: string } };
+  | { templated: string; templatedPrompt?: string | undefined }
+  | { rollout: { prompt: z.output<typeof prompt>; response: string } };
 
 export type Item =
   | TrainerItem

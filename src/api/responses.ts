@@ -4,6 +4,7 @@ import { ERROR_CODES } from '../errors.js';
 import { jsonObject } from '../files.js';
 import { calibrationSchema } from '../model/calibration.js';
 import { PRECISIONS } from '../model/manifest.js';
+import { CURVE_KINDS } from '../reward/kinds.js';
 import { STEP_METHODS } from '../reward/steps.js';
 import { TRUNCATIONS } from '../text/sequence.js';
 
@@ -85,6 +86,9 @@ export const infoResponse = z.object({
   provider: z.enum(['cpu', 'cuda']),
   devices: z.array(z.string()).describe('One engine process runs on each.'),
   precision: z.enum(PRECISIONS).nullable().describe('Null for a foreign ONNX file.'),
+  curve: z
+    .enum(CURVE_KINDS)
+    .describe("A head's outputs, ImplicitPRM's log-ratios, or ABC's credit."),
   coherent: z.boolean().describe('Whether the curve was trained to predict the final reward.'),
   training: jsonObject.nullable().describe('How `tcrm train` made the model. Its fields may vary.'),
   calibrated,

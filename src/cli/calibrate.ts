@@ -13,14 +13,10 @@ const flagsSchema = z.object({
   model: z
     .string()
     .meta({ placeholder: 'model', description: 'checkpoint, adapter, bundle or Hub id' }),
-  out: z
-    .string()
-    .min(1)
-    .optional()
-    .meta({
-      placeholder: 'dir',
-      description: 'write a calibrated copy here, and leave the model as it is',
-    }),
+  out: z.string().min(1).optional().meta({
+    placeholder: 'dir',
+    description: 'write a calibrated copy here, and leave the model as it is',
+  }),
   separator: separatorFlag,
   ...readOptionsSchema.shape,
   json: jsonFlag,

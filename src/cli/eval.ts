@@ -82,13 +82,10 @@ export function evalCommand(program: Command): void {
       'accuracy at the end and on the way, deltas, and the conditional-expectation tests',
     example: 'hh.jsonl ethics.jsonl --model ./my-tcrm --report pairs.html',
     flags: z.object({
-      original: z
-        .string()
-        .optional()
-        .meta({
-          placeholder: 'model',
-          description: 'also measure this model, and compare the final rewards',
-        }),
+      original: z.string().optional().meta({
+        placeholder: 'model',
+        description: 'also measure this model, and compare the final rewards',
+      }),
     }),
     async run(paths, evaluation) {
       const evaluateAll = async (original?: Judge): Promise<[object, Report]> => {
@@ -111,13 +108,10 @@ export function evalCommand(program: Command): void {
     description: "find the first wrong step, by ProcessBench's protocol",
     example: 'processbench/*.json --calibrate-on processbench/gsm8k.json --model ./my-tcrm',
     flags: z.object({
-      calibrateOn: z
-        .string()
-        .optional()
-        .meta({
-          placeholder: 'file',
-          description: "choose the method and threshold on this file (default: the model's own)",
-        }),
+      calibrateOn: z.string().optional().meta({
+        placeholder: 'file',
+        description: "choose the method and threshold on this file (default: the model's own)",
+      }),
       method: z.enum(STEP_METHODS).optional().describe('how a step is scored'),
       threshold: z.number().optional().describe('a step is correct when its score is above this'),
       separator: separatorFlag,

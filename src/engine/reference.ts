@@ -1,6 +1,6 @@
 /** Outputs recorded at export, which the serving device must reproduce. */
 import { TcrmError } from '../errors.js';
-import type { Precision, Reference } from '../model/manifest.js';
+import type { Manifest, Precision, Reference } from '../model/manifest.js';
 import type { Run } from './runner.js';
 
 /** Of the outputs' scale. Far above rounding, and far below what a wrong kernel does. */
@@ -25,12 +25,18 @@ export async function recordReference(run: Run, inputs: number[][]): Promise<Ref
  * The largest error, as a share of the outputs' scale. The inputs were recorded alone and whole;
  * here they run in one batch, then cut in half, which exposes padding and a view of later tokens.
  */
-export async function referenceError(run: Run, reference: readonly Reference[]): Promise<number> {
+export async function referenceError(
+  run: Run,
+  reference: readonly Reference[],
+  curve: Manifest['curve'],
+): Promise<number> {
   const whole = reference.map(({ input_ids }) => input_ids);
   const halves = whole.map((ids) => ids.slice(0, Math.ceil(ids.length / 2)));
-  const scale = Math.max(1e-6, ...reference.flatMap(({ outputs }) => outputs.map(Math.abs)));
+  // A log-ratio can be near 0, but it has the rounding of the two logarithms.
+  const floor = curve === 'implicit' ? 1 : 1e-6;
+  const scale = Math.max(floor, ...reference.flatMap(({ outputs }) => outputs.map(Math.abs)));
   let worst = 0;
-  for (const batch of [whole, halves]) {
+  for (const batch of curve === 'abc' ? [whole] : [whole, halves]) {
     for (const [index, outputs] of (await run(batch)).outputs.entries()) {
       const errors = outputs.map((value, token) =>
         Math.abs(value - reference[index]!.outputs[token]!),

@@ -24,13 +24,12 @@ export const int32 = (values: Ids, shape = [values.length]): Tensor =>
 
 export function packRows(sequences: readonly Ids[]): Rows {
   const width = widthOf(sequences);
+  const shape = [sequences.length, width];
   const layout = new Int32Array(sequences.length * width);
-  const [tokens, positions, slots, repeats] = [[], [], [], []] as [
-    number[],
-    number[],
-    number[],
-    number[],
-  ];
+  const isPadding = new Int32Array(layout.length).fill(1);
+  const lists = { tokens: [], positions: [], parents: [], slots: [], repeats: [] };
+  const { tokens, positions, parents, slots, repeats }: Record<keyof typeof lists, number[]> =
+    lists;
   /** For each token, the row that it makes after each parent row. */
   const children = new Map<number, Map<number, number>>();
 
@@ -43,6 +42,7 @@ export function packRows(sequences: readonly Ids[]): Rows {
       if (byParent.has(parent)) repeats.push(start + position);
       else {
         byParent.set(parent, tokens.length);
+        parents.push(parent < 0 ? tokens.length : parent);
         tokens.push(token);
         positions.push(position);
         slots.push(start + position);
@@ -50,15 +50,15 @@ export function packRows(sequences: readonly Ids[]): Rows {
       parent = byParent.get(parent)!;
       layout[start + position] = parent;
     });
+    isPadding.fill(0, start, start + ids.length);
     return layout.subarray(start, start + ids.length);
   });
 
   const feeds = {
-    tokens: int32(tokens),
-    positions: int32(positions),
-    slots: int32(slots),
-    repeats: int32(repeats),
-    layout: int32(layout, [sequences.length, width]),
+    ...Object.fromEntries(Object.entries(lists).map(([name, list]) => [name, int32(list)])),
+    layout: int32(layout, shape),
+    is_padding: int32(isPadding, shape),
+    last_rows: int32(rowsOf.map((rows) => rows.at(-1)!)),
     last_columns: int32(sequences.map(() => width - 1)),
     width: int32([width], []),
   };

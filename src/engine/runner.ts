@@ -28,9 +28,14 @@ export async function loadGraph(options: GraphOptions): Promise<Run> {
 function runRows(session: InferenceSession): Run {
   return async (sequences) => {
     const { feeds, rowsOf } = packRows(sequences);
-    const byRow = (await session.run(feeds)).outputs!.data as Float32Array;
-    const outputs = rowsOf.map((rows) => Float32Array.from(rows, (row) => byRow[row]!));
-    return { outputs, computed: byRow.length };
+    const { dims, data } = (await session.run(feeds)).outputs!;
+    const values = data as Float32Array;
+    // A graph whose outputs depend on later tokens gives them by sequence, not by row.
+    const outputs =
+      dims.length === 2
+        ? unpadded(values, sequences)
+        : rowsOf.map((rows) => Float32Array.from(rows, (row) => values[row]!));
+    return { outputs, computed: feeds.tokens!.size };
   };
 }
 
@@ -66,9 +71,11 @@ function runPadded(session: InferenceSession): Run {
       type === 'float16'
         ? fromFloat16(new Uint16Array(buffer, byteOffset, length))
         : Float32Array.from(data as Float32Array);
-    const outputs = sequences.map(({ length }, row) =>
-      values.slice(row * shape[1], row * shape[1] + length),
-    );
-    return { outputs, computed: tokenCount(sequences) };
+    return { outputs: unpadded(values, sequences), computed: tokenCount(sequences) };
   };
+}
+
+function unpadded(values: Float32Array, sequences: readonly Ids[]): Float32Array[] {
+  const width = widthOf(sequences);
+  return sequences.map(({ length }, line) => values.slice(line * width, line * width + length));
 }

@@ -24,7 +24,7 @@ import {
 import type { Attention, Heads } from './architectures/architecture.js';
 
 /** The row in each slot of the padded layout. */
-const layout = input('layout', 'int32', ['batch', 'width']);
+export const layout = input('layout', 'int32', ['batch', 'width']);
 /** For each row, one slot that holds it. */
 const slots = input('slots', 'int32', ['rows']);
 /** The other slots that hold a shared row. */

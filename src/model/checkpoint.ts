@@ -42,6 +42,13 @@ const recordSchema = z.object({
   close_on: z.enum(CLOSINGS),
   training: jsonObject.nullable(),
   calibration: calibrationSchema.optional(),
+  /** Set when the model is a policy whose log-ratio to `reference` is the reward. */
+  implicit: z
+    .object({
+      beta: z.number().positive(),
+      reference: z.object({ model: z.string(), revision: z.string().nullable() }).nullable(),
+    })
+    .optional(),
 });
 export type TrainingRecord = z.output<typeof recordSchema>;
 
@@ -153,13 +160,6 @@ function headOf(
     );
   }
   return { name, hasBias: tensors.has(`${name}.bias`) };
-}
-
-export function rewardNetwork({ folder, architecture, head }: Checkpoint): Network {
-  if (head) return { architecture, head };
-  throw new TcrmError(
-    `${folder} has no reward head (score.weight); train one with "tcrm train --base"`,
-  );
 }
 
 /** The values of each parameter, with the adapter's updates merged in. */

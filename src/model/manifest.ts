@@ -1,6 +1,7 @@
 /** What a bundle says about itself. Released bundles must stay readable: see docs/formats.md. */
 import { z } from 'zod';
 import { jsonObject } from '../files.js';
+import { CURVE_KINDS } from '../reward/kinds.js';
 import { calibrationSchema } from './calibration.js';
 import { CLOSINGS } from './checkpoint.js';
 import { formatVersion } from './format-version.js';
@@ -32,6 +33,9 @@ export const manifestSchema = z.object({
   vocabulary_size: z.int().positive(),
   max_length: z.int().positive(),
   chat: chatSchema,
+  curve: z.enum(CURVE_KINDS).default('head'),
+  /** What an implicit curve's log-ratios are multiplied by. */
+  beta: z.number().positive().optional(),
   coherent: z.boolean(),
   training: jsonObject.nullable(),
   calibration: calibrationSchema.optional(),

@@ -31,8 +31,8 @@ export interface Outputs {
 /** The head of a sequence classifier. */
 export const SCORE_HEAD: Head = { name: 'score', hasBias: false };
 
-const tokens = input('tokens', 'int32', ['rows']);
-const positions = input('positions', 'int32', ['rows']);
+export const tokens = input('tokens', 'int32', ['rows']);
+export const positions = input('positions', 'int32', ['rows']);
 const contextRows = input('context_rows', 'int32', ['predictions']);
 const nextTokens = input('next_tokens', 'int32', ['predictions', 1]);
 
@@ -54,12 +54,11 @@ function rewards(hidden: Value, { name, hasBias }: Head, backend: Backend): Valu
   return reshape(backend.project(hidden, matrix, hasBias ? bias : undefined), ['rows']);
 }
 
-function logProbabilities(
-  hidden: Value,
-  { embeddings, isTied }: Architecture,
-  backend: Backend,
-): Value {
-  const matrix = backend.parameter(isTied ? embeddings : { ...embeddings, name: 'lm_head.weight' });
+export const languageHead = ({ embeddings, isTied }: Architecture): Parameter =>
+  isTied ? embeddings : { ...embeddings, name: 'lm_head.weight' };
+
+function logProbabilities(hidden: Value, architecture: Architecture, backend: Backend): Value {
+  const matrix = backend.parameter(languageHead(architecture));
   const logits = gemm(gather(hidden, contextRows), matrix, { transB: true });
   return reshape(logSoftmaxAt(logits, nextTokens), ['predictions']);
 }

@@ -4,10 +4,9 @@ import { join } from 'node:path';
 import { stored, type Value } from '../onnx/graph.js';
 import { type EncodedModel, EXTERNAL_DATA_FILE, encodeModel } from '../onnx/writer.js';
 import type { Reporter } from '../reporter.js';
-import { type Parameter, plainBackend } from './architectures/architecture.js';
+import { type Backend, type Parameter, plainBackend } from './architectures/architecture.js';
 import { fusedAttention } from './attention.js';
 import type { Manifest, Precision } from './manifest.js';
-import { forward, type Network } from './network.js';
 import { type Weight, writeDataFile } from './weights.js';
 
 /** The providers need different attention kernels. Both graphs read one file of weights. */
@@ -15,16 +14,19 @@ export const GRAPH_FILES: Manifest['graphs'] = { cpu: 'model.onnx', cuda: 'model
 
 export type ServingGraphs = Record<keyof typeof GRAPH_FILES, EncodedModel>;
 
-export function servingGraphs(network: Network, precision: Precision): ServingGraphs {
+/** Describes what a graph gives for each token. */
+export type Build = (backend: Backend) => Value;
+
+export function servingGraphs(build: Build, precision: Precision): ServingGraphs {
+  const values = new Map<string, Value>();
   // Norms and the head stay in fp32, with the residual stream, which overflows fp16 in some models.
   const parameter = ({ name, shape, role }: Parameter): Value => {
     const halved = precision === 'fp16' && (role === 'matrix' || role === 'bias');
-    return stored(name, halved ? 'float16' : 'float32', shape);
+    if (!values.has(name)) values.set(name, stored(name, halved ? 'float16' : 'float32', shape));
+    return values.get(name)!;
   };
   const encode = (provider: keyof ServingGraphs): EncodedModel =>
-    encodeModel('tcrm', {
-      outputs: forward(network, plainBackend(parameter, fusedAttention(provider))).rewards!,
-    });
+    encodeModel('tcrm', { outputs: build(plainBackend(parameter, fusedAttention(provider))) });
   return { cpu: encode('cpu'), cuda: encode('cuda') };
 }
 

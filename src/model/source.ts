@@ -28,28 +28,59 @@ export async function findModel(
   revision: string | undefined,
   reporter: Reporter,
 ): Promise<Source> {
-  const source = await findFolder(model, revision, reporter);
+  return withBase(await findFolder(model, revision, reporter), reporter);
+}
+
+async function withBase(source: Source, reporter: Reporter): Promise<Source> {
   if (source.kind !== 'checkpoint' || !isAdapter(source.path)) return source;
   try {
     return { ...source, base: await findBase(source, reporter) };
   } catch (error) {
-    throw locate(error, `the base of the adapter ${model}`);
+    throw locate(error, `the base of the adapter ${source.name}`);
   }
 }
 
 async function findBase(adapter: Source, reporter: Reporter): Promise<Source> {
-  const { base_model_name_or_path: name, revision } = readAdapterConfig(adapter.path);
+  const { base_model_name_or_path: model, revision = null } = readAdapterConfig(adapter.path);
   // As in transformers, a whole model beside the adapter is its base.
   if (hasWeights(adapter.path)) return adapter;
-  // An adapter from the Hub may not name a folder of this machine.
-  const folder = adapter.commit ? undefined : [name, resolve(adapter.path, name)].find(isFolder);
   const remedy = `correct base_model_name_or_path in ${ADAPTER_CONFIG_FILE}`;
-  if (!folder && !isHubId(name)) throw new TcrmError(`${name} does not exist; ${remedy}`);
-  const base = folder
-    ? await findFolder(folder, undefined, reporter)
-    : await fromHub(name, revision ?? undefined, reporter);
+  const base = await follow({ model, revision }, adapter, remedy, reporter);
   if (base.kind === 'checkpoint' && !isAdapter(base.path)) return base;
-  throw new TcrmError(`${name} is not a whole Hugging Face checkpoint; ${remedy}`);
+  throw new TcrmError(`${model} is not a whole Hugging Face checkpoint; ${remedy}`);
+}
+
+/** How one model's files name another model. */
+export interface Link {
+  model: string;
+  revision: string | null;
+}
+
+export const linkTo = ({ name, path, commit }: Source): Link => ({
+  model: commit ? name : resolve(path),
+  revision: commit ?? null,
+});
+
+export async function findLinked(
+  link: Link,
+  from: Source,
+  remedy: string,
+  reporter: Reporter,
+): Promise<Source> {
+  return withBase(await follow(link, from, remedy, reporter), reporter);
+}
+
+async function follow(
+  { model, revision }: Link,
+  from: Source,
+  remedy: string,
+  reporter: Reporter,
+): Promise<Source> {
+  // A model from the Hub may not name a folder of this machine.
+  const folder = from.commit ? undefined : [model, resolve(from.path, model)].find(isFolder);
+  if (folder) return findFolder(folder, undefined, reporter);
+  if (isHubId(model)) return fromHub(model, revision ?? undefined, reporter);
+  throw new TcrmError(`${model} does not exist; ${remedy}`);
 }
 
 async function findFolder(

@@ -26,6 +26,8 @@ export interface Stored extends TensorType {
   readonly kind: 'stored';
   readonly name: string;
   readonly shape: readonly number[];
+  /** Set when those bytes are some of another tensor's. */
+  readonly within?: { whole: Stored; elementsBefore: number };
 }
 
 interface Result extends TensorType {
@@ -56,6 +58,15 @@ export function input(name: string, type: ElementType, shape: Shape): Input {
 
 export function stored(name: string, type: ElementType, shape: readonly number[]): Stored {
   return { kind: 'stored', name, type, shape };
+}
+
+/** A stored matrix as blocks of `size` rows, which take no more room in the file. */
+export function blocksOf(whole: Stored, size: number): Stored[] {
+  const [rows, columns] = whole.shape as [number, number];
+  return Array.from({ length: Math.ceil(rows / size) }, (_, block) => ({
+    ...stored(`${whole.name}/${block}`, whole.type, [Math.min(size, rows - block * size), columns]),
+    within: { whole, elementsBefore: block * size * columns },
+  }));
 }
 
 export function constant(

@@ -51,6 +51,7 @@ export const sub = binary('Sub');
 export const mul = binary('Mul');
 export const div = binary('Div');
 export const min = binary('Min');
+export const max = binary('Max');
 
 export const neg = unary('Neg');
 export const sqrt = unary('Sqrt');
@@ -61,6 +62,7 @@ export const cos = unary('Cos');
 export const sigmoid = unary('Sigmoid');
 export const softplus = unary('Softplus');
 export const softmax = unary('Softmax', { axis: -1 });
+export const logSoftmax = unary('LogSoftmax', { axis: -1 });
 export const silu = unary('com.microsoft:QuickGelu', { alpha: { float: 1 } });
 export const gelu = unary('com.microsoft:Gelu');
 export const geluTanh = unary('com.microsoft:FastGelu');
@@ -81,6 +83,16 @@ export function sum(x: Value, axes?: readonly number[]): Value {
   const summed = axes.map((axis) => (axis + x.shape.length) % x.shape.length);
   const shape = x.shape.map((size, axis) => (summed.includes(axis) ? 1 : size));
   return apply('ReduceSum', [x, integers(summed)], { type: x.type, shape });
+}
+
+/** Over one axis, which stays with size 1. */
+export function logSumExp(x: Value, axis: number): Value {
+  return apply(
+    'ReduceLogSumExp',
+    [x],
+    { type: x.type, shape: x.shape.with(axis, 1) },
+    { axes: [axis] },
+  );
 }
 
 export function shapeOf(x: Value, start = 0, end = x.shape.length): Value {
@@ -156,16 +168,15 @@ export function scatter(table: Value, indices: Value, updates: Value): Value {
   return apply('ScatterND', [table, targets, updates], table);
 }
 
-/** For each row of `logits`, the log-probability of the column that `columns` [rows, 1] names. */
+/** From each row of `x`, the column that `columns` [rows, 1] names. */
+export function pick(x: Value, columns: Value): Value {
+  return apply('GatherElements', [x, columns], { type: x.type, shape: columns.shape }, { axis: 1 });
+}
+
+/** `pick(logSoftmax(logits))`, with a gradient that passes over the logits only twice. */
 export function logSoftmaxAt(logits: Value, columns: Value): Value {
-  const all = apply('LogSoftmax', [logits], logits, { axis: -1 });
-  const picked = apply(
-    'GatherElements',
-    [all, columns],
-    { type: all.type, shape: columns.shape },
-    { axis: 1 },
-  );
-  return withGradient(picked, logits, (dy) =>
+  const all = logSoftmax(logits);
+  return withGradient(pick(all, columns), logits, (dy) =>
     apply('ScatterElements', [mul(exp(all), neg(dy)), columns, dy], all, {
       axis: 1,
       reduction: 'add',

@@ -57,7 +57,8 @@ export function encodeModel(name: string, outputs: Record<string, Value>): Encod
   const nodes = nodesOf(results);
   const inputs = new Map<string, Value>();
   const constants = new Map<string, TensorInit>();
-  const placements: Placement[] = [];
+  const placements = new Map<string, Placement>();
+  const externals: TensorInit[] = [];
 
   const declare = (value: Value): string => {
     switch (value.kind) {
@@ -65,7 +66,7 @@ export function encodeModel(name: string, outputs: Record<string, Value>): Encod
         inputs.set(value.name, value);
         return value.name;
       case 'stored':
-        placements.push(place(value, placements.at(-1)));
+        externals.push(externalTensor(value, offsetOf(value, placements)));
         return value.name;
       case 'constant': {
         const key = `${value.type}/${value.shape}/${value.values}`;
@@ -102,16 +103,28 @@ export function encodeModel(name: string, outputs: Record<string, Value>): Encod
       node,
       input: [...inputs].map(([inputName, value]) => valueInfo(inputName, value)),
       output: results.map((value) => valueInfo(nameOf(value), value)),
-      initializer: [...constants.values(), ...placements.map(externalTensor)],
+      initializer: [...constants.values(), ...externals],
     },
   });
-  return { bytes: toBinary(ModelProtoSchema, model), placements };
+  return { bytes: toBinary(ModelProtoSchema, model), placements: [...placements.values()] };
 }
 
-function place(tensor: Stored, previous: Placement | undefined): Placement {
-  const end = previous ? previous.offset + previous.length : 0;
-  const length = elementCount(tensor.shape) * (tensor.type === 'float16' ? 2 : 4);
-  return { tensor, offset: Math.ceil(end / ALIGNMENT) * ALIGNMENT, length };
+const byteLength = ({ type, shape }: Pick<Stored, 'type' | 'shape'>): number =>
+  elementCount(shape) * (type === 'float16' ? 2 : 4);
+
+/** Places a tensor that has no place yet after the others. */
+function offsetOf(tensor: Stored, placements: Map<string, Placement>): number {
+  const { name, type, within } = tensor;
+  if (within)
+    return (
+      offsetOf(within.whole, placements) + byteLength({ type, shape: [within.elementsBefore] })
+    );
+  if (!placements.has(name)) {
+    const last = [...placements.values()].at(-1);
+    const offset = last ? Math.ceil((last.offset + last.length) / ALIGNMENT) * ALIGNMENT : 0;
+    placements.set(name, { tensor, offset, length: byteLength(tensor) });
+  }
+  return placements.get(name)!.offset;
 }
 
 function inlineTensor(name: string, { type, shape, values }: Constant): TensorInit {
@@ -123,8 +136,8 @@ function inlineTensor(name: string, { type, shape, values }: Constant): TensorIn
   return { name, dataType: TYPE_CODES[type], dims: shape.map(BigInt), rawData };
 }
 
-function externalTensor({ tensor, offset, length }: Placement): TensorInit {
-  const location = { location: EXTERNAL_DATA_FILE, offset, length };
+function externalTensor(tensor: Stored, offset: number): TensorInit {
+  const location = { location: EXTERNAL_DATA_FILE, offset, length: byteLength(tensor) };
   return {
     name: tensor.name,
     dataType: TYPE_CODES[tensor.type],

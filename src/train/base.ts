@@ -17,7 +17,7 @@ import type { Weight } from '../model/weights.js';
 import { elementCount } from '../onnx/graph.js';
 import { Random } from '../random.js';
 import { learnTokenizer } from './bpe.js';
-import type { Settings } from './settings.js';
+import { hasReference, isImplicit, type Settings } from './settings.js';
 
 export interface Base {
   kind: 'a reward model' | 'a language model' | 'a fresh model';
@@ -48,7 +48,8 @@ function networkFor(
   head: Head | undefined,
   settings: Settings,
 ): Network {
-  if (settings.objective === 'lm') return { architecture, predictsTokens: true };
+  if (settings.objective === 'lm' || isImplicit(settings))
+    return { architecture, predictsTokens: true };
   return { architecture, head: head ?? SCORE_HEAD, predictsTokens: settings.lm_weight > 0 };
 }
 
@@ -90,6 +91,9 @@ export function startingWeights(checkpoint: Checkpoint, network: Network): Map<s
 
 function fresh(source: Source, samples: readonly Sample[], settings: Settings): Base {
   const { path } = source;
+  if (hasReference(settings)) {
+    throw new TcrmError('a fresh model is no reference; train it with --objective lm first');
+  }
   const given = readJson(path, jsonObject);
   const architecture = at(path, () => architectureOf(given));
   const network = networkFor(architecture, undefined, settings);

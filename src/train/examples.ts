@@ -10,7 +10,7 @@ import { checkVocabulary, idsOf, type Truncation, truncate } from '../text/seque
 export interface Response {
   ids: Int32Array;
   promptLength: number;
-  /** The reward that `value` fits its curve to. */
+  /** The reward that `value` fits its curve to, or the reference's part of an implicit reward. */
   target?: number | undefined;
 }
 

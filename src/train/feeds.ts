@@ -2,8 +2,8 @@
 import { Tensor } from 'onnxruntime-node';
 import { int32, packRows, widthOf } from '../engine/rows.js';
 import { input } from '../onnx/graph.js';
-import type { Example } from './examples.js';
-import type { Settings } from './settings.js';
+import type { Example, Response } from './examples.js';
+import { isImplicit, type Settings } from './settings.js';
 
 const CURVES = ['responses', 'span'];
 
@@ -17,6 +17,8 @@ export const INPUTS = {
   termWeights: input('term_weights', 'float32', CURVES),
   /** `lambda^(j - k)` at line `j` and column `k <= j`. */
   discounts: input('discounts', 'float32', ['span', 'span']),
+  /** One where a predicted token is that response's, and zero elsewhere. */
+  owners: input('owners', 'float32', ['responses', 'predictions']),
   targets: input('targets', 'float32', ['responses', 1]),
   /** One over a count in the whole step, so that the passes of a step add up to its mean. */
   responseWeight: input('response_weight', 'float32', []),
@@ -25,16 +27,26 @@ export const INPUTS = {
 
 export const float32 = (value: number): Tensor => new Tensor('float32', [value], []);
 
-/** The responses whose tokens a language head learns: of a pair, only the chosen one. */
-const modelled = ({ responses }: Example, { objective }: Settings) =>
-  objective === 'lm' ? responses : responses.slice(0, 1);
+/** The first token of a response that a language head predicts, or its length if there is none. */
+function firstPredicted({ ids, promptLength }: Response, side: number, settings: Settings): number {
+  if (isImplicit(settings)) return promptLength;
+  return settings.objective === 'lm' || (side === 0 && settings.lm_weight > 0) ? 1 : ids.length;
+}
+
+const predictedSpans = (examples: readonly Example[], settings: Settings) =>
+  examples.flatMap(({ responses }) =>
+    responses.map((response, side) => ({
+      ids: response.ids,
+      from: firstPredicted(response, side, settings),
+    })),
+  );
 
 /** What the losses of `examples` are divided by. */
 export function countsOf(examples: readonly Example[], settings: Settings) {
-  const texts = examples.flatMap((example) => modelled(example, settings));
+  const spans = predictedSpans(examples, settings);
   return {
-    responses: examples.reduce((total, { responses }) => total + responses.length, 0),
-    tokens: texts.reduce((total, { ids }) => total + ids.length - 1, 0),
+    responses: spans.length,
+    tokens: spans.reduce((total, { ids, from }) => total + ids.length - from, 0),
   };
 }
 
@@ -49,9 +61,6 @@ export function lossFeeds(
   const curves = responses.map(({ promptLength }, index) =>
     rowsOf[index]!.subarray(promptLength - (settings.prompt_value ? 1 : 0)),
   );
-  const texts = examples.flatMap((example) => modelled(example, settings));
-  const contexts = texts.flatMap((text) => [...rowsOf[responses.indexOf(text)]!.subarray(0, -1)]);
-  const nextTokens = texts.flatMap(({ ids }) => [...ids.slice(1)]);
   const column = [responses.length, 1];
   return {
     ...feeds,
@@ -64,10 +73,30 @@ export function lossFeeds(
       Float32Array.from(responses, ({ target = 0 }) => target),
       column,
     ),
-    context_rows: int32(contexts),
-    next_tokens: int32(nextTokens, [nextTokens.length, 1]),
+    ...predictionFeeds(predictedSpans(examples, settings), rowsOf),
     response_weight: float32(1 / counts.responses),
-    token_weight: float32(1 / counts.tokens),
+    token_weight: float32(1 / Math.max(1, counts.tokens)),
+  };
+}
+
+function predictionFeeds(
+  spans: ReturnType<typeof predictedSpans>,
+  rowsOf: readonly Int32Array[],
+): Record<string, Tensor> {
+  const tokens = spans.flatMap(({ ids, from }) => [...ids.slice(from)]);
+  const owners = new Float32Array(spans.length * tokens.length);
+  let start = 0;
+  for (const [line, { ids, from }] of spans.entries()) {
+    const end = start + ids.length - from;
+    owners.fill(1, line * tokens.length + start, line * tokens.length + end);
+    start = end;
+  }
+  return {
+    context_rows: int32(
+      spans.flatMap(({ from }, index) => [...rowsOf[index]!.subarray(from - 1, -1)]),
+    ),
+    next_tokens: int32(tokens, [tokens.length, 1]),
+    owners: new Tensor(owners, [spans.length, tokens.length]),
   };
 }
 

@@ -17,7 +17,7 @@ import {
   sum,
 } from '../onnx/ops.js';
 import { INPUTS } from './feeds.js';
-import { type Settings, settingsSchema } from './settings.js';
+import { isImplicit, type Settings, settingsSchema } from './settings.js';
 
 /** Each term of a loss and its weight. A term of weight 0 is only measured. */
 type Terms = Record<string, [term: Value, weight: number]>;
@@ -34,9 +34,18 @@ interface Objective {
   /** Of the settings that shape a loss, those that this one reads. */
   uses: (keyof Settings)[];
   isCoherent(settings: Settings): boolean;
-  /** Absent when there is no reward head. */
+  /** Absent when the model gives no rewards. */
   terms?(curves: Curves, settings: Settings): Terms;
 }
+
+const curvesOf = (rewards: Value): Curves => ({
+  current: gather(rewards, INPUTS.currentRows),
+  next: gather(rewards, INPUTS.nextRows),
+  final: gather(rewards, INPUTS.finalRows),
+});
+
+/** For a loss that reads only the final rewards. */
+const flatCurves = (final: Value): Curves => ({ current: final, next: final, final });
 
 const perResponse = (terms: Value): Value => mul(sum(terms), INPUTS.responseWeight);
 const perPair = (terms: Value): Value => mul(perResponse(terms), 2);
@@ -82,6 +91,23 @@ function value({ current, final }: Curves, settings: Settings): Terms {
   };
 }
 
+/** `beta (log pi - log pi_ref)` of each response. `targets` holds the reference's part. */
+function implicitReward(logProbabilities: Value, { beta }: Settings): Value {
+  const totals = gemm(INPUTS.owners, reshape(logProbabilities, ['predictions', 1]));
+  return sub(mul(totals, beta), INPUTS.targets);
+}
+
+/** A chosen response has the outcome label 1, and a rejected one 0. */
+function outcomeCrossEntropy({ final }: Curves): Terms {
+  const [chosen, rejected] = sides(final);
+  return { cross_entropy: [perResponse(add(softplus(mul(chosen, -1)), softplus(rejected))), 1] };
+}
+
+const IMPLICIT: Omit<Objective, 'terms'> = {
+  takes: 'pairs',
+  uses: ['beta', 'reference_free'],
+  isCoherent: () => true,
+};
 const PAIRWISE = ['center_rewards_coefficient', 'lm_weight'] as const;
 const PER_TOKEN = ['reduction', 'prompt_value'] as const;
 
@@ -111,6 +137,8 @@ export const OBJECTIVES: Record<Settings['objective'], Objective> = {
     terms: value,
   },
   lm: { takes: 'texts', uses: [], isCoherent: () => false },
+  'implicit-dpo': { ...IMPLICIT, terms: bradleyTerry },
+  'implicit-ce': { ...IMPLICIT, terms: outcomeCrossEntropy },
 };
 
 /** The loss and its terms, which are scalars; each response's reward; and each pair's margin. */
@@ -120,15 +148,15 @@ export function lossGraph(
 ): Record<string, Value> & { loss: Value } {
   const objective = OBJECTIVES[settings.objective];
   const [terms, details]: [Terms, Record<string, Value>] = [{}, {}];
-  if (rewards) {
-    const at = (rows: Value): Value => gather(rewards, rows);
-    const final = at(INPUTS.finalRows);
-    const curves = { current: at(INPUTS.currentRows), next: at(INPUTS.nextRows), final };
-    Object.assign(terms, objective.terms!(curves, settings));
-    details.rewards = final;
-    if (objective.takes === 'pairs') details.margins = sub(...sides(final));
+  if (objective.terms) {
+    const curves = rewards
+      ? curvesOf(rewards)
+      : flatCurves(implicitReward(logProbabilities!, settings));
+    Object.assign(terms, objective.terms(curves, settings));
+    details.rewards = curves.final;
+    if (objective.takes === 'pairs') details.margins = sub(...sides(curves.final));
   }
-  if (logProbabilities) {
+  if (logProbabilities && !isImplicit(settings)) {
     const crossEntropy = mul(sum(logProbabilities), mul(INPUTS.tokenWeight, -1));
     terms.lm = [crossEntropy, rewards ? settings.lm_weight : 1];
   }

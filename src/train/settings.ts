@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import { DEFAULT_BETA } from '../reward/kinds.js';
 import { TRUNCATIONS } from '../text/sequence.js';
 
 const count = z.int().positive();
@@ -7,7 +8,7 @@ const weight = z.number().nonnegative();
 /** Everything that decides the trained weights, besides the base and the data. */
 export const settingsSchema = z.object({
   objective: z
-    .enum(['tcrm', 'bradley-terry', 'tc-lambda', 'value', 'lm'])
+    .enum(['tcrm', 'bradley-terry', 'tc-lambda', 'value', 'lm', 'implicit-dpo', 'implicit-ce'])
     .default('tcrm')
     .describe('the loss; value fits rewards, and lm trains a language model'),
   smoothness: weight.default(0.1).describe('weight of the smoothness loss'),
@@ -34,6 +35,15 @@ export const settingsSchema = z.object({
   final_weight: weight
     .default(4)
     .describe('value: weight of the final token, against all the others'),
+  beta: z
+    .number()
+    .positive()
+    .default(DEFAULT_BETA)
+    .describe('implicit: the scale of the log-ratios'),
+  reference_free: z
+    .boolean()
+    .default(false)
+    .describe("implicit: leave out the base's log-probabilities"),
   lm_weight: weight.default(0).describe('weight of a language-model loss on the chosen responses'),
   center_rewards_coefficient: weight
     .default(0)
@@ -75,6 +85,12 @@ export const settingsSchema = z.object({
 });
 
 export type Settings = z.output<typeof settingsSchema>;
+
+/** Whether the model stays a language model, whose log-ratio to its base is the reward. */
+export const isImplicit = ({ objective }: Settings): boolean => objective.startsWith('implicit');
+
+export const hasReference = (settings: Settings): boolean =>
+  isImplicit(settings) && !settings.reference_free;
 
 /** The paper's rate suits a pre-trained model. Random weights need a far larger one. */
 export const LEARNING_RATES = { pretrained: 1e-5, fresh: 3e-4 };

@@ -3,7 +3,6 @@ import { join } from 'node:path';
 import { chooseDevice, deviceName } from '../engine/device.js';
 import { TcrmError } from '../errors.js';
 import {
-  fileName,
   isFolder,
   isVacant,
   type JsonObject,
@@ -11,17 +10,17 @@ import {
   sha256OfFile,
   visibleEntries,
 } from '../files.js';
-import { readRecord, writeRecord } from '../model/checkpoint.js';
-import { writeTokenizerFiles } from '../model/tokenizer-files.js';
+import { readRecord } from '../model/checkpoint.js';
 import type { Reporter } from '../reporter.js';
 import { writeArtifacts } from './artifacts.js';
 import { type Dataset, type DatasetOptions, readDataset } from './dataset.js';
 import type { Response } from './examples.js';
 import { Diverged, runSteps } from './loop.js';
-import { OBJECTIVES, settingsInUse } from './objectives.js';
+import { settingsInUse } from './objectives.js';
+import { saveModel } from './output.js';
 import { RunFolder } from './run-folder.js';
-import { LEARNING_RATES } from './settings.js';
-import { initialState, type Metrics, type State, Trainer } from './trainer.js';
+import { hasReference, LEARNING_RATES } from './settings.js';
+import { initialState, Trainer } from './trainer.js';
 import { tuningOf } from './tuning.js';
 
 export interface TrainOptions extends DatasetOptions {
@@ -47,7 +46,6 @@ export async function train(options: TrainOptions, reporter: Reporter): Promise<
   const learning_rate =
     inUse.learning_rate ?? LEARNING_RATES[startsRandom ? 'fresh' : 'pretrained'];
   const settings = { ...options.settings, learning_rate };
-  const objective = OBJECTIVES[settings.objective];
   const totalSteps =
     settings.max_steps ?? settings.epochs * Math.ceil(dataset.train.length / settings.batch_size);
   const tuning = tuningOf(base, settings, chat.settings.closing_ids.at(-1));
@@ -62,45 +60,12 @@ export async function train(options: TrainOptions, reporter: Reporter): Promise<
     data: dataset.fingerprint,
   };
 
-  const save = async (
-    to: string,
-    state: State,
-    steps: number,
-    heldOut?: Metrics,
-  ): Promise<JsonObject> => {
-    const training = {
-      objective: settings.objective,
-      base: base.source.name,
-      data: options.data.map(fileName),
-      [dataset.unit]: {
-        train: dataset.train.length,
-        held_out: dataset.heldOut.length,
-        dropped: dataset.dropped.counts,
-      },
-      steps,
-      settings: { ...inUse, learning_rate },
-      held_out: heldOut ?? null,
-    };
-    const coherent = objective.isCoherent(settings);
-    // Resuming a finished run gives the same weights, so their calibration stands.
-    const calibration = isFinished ? readRecord(to)?.calibration : undefined;
-    await writeTokenizerFiles(to, chat.files);
-    await writeRecord(to, {
-      format_version: 1,
-      coherent,
-      close_on: base.closeOn,
-      training,
-      calibration,
-    });
-    await tuning.save(to, state);
-    return training;
-  };
+  const output = { out, data: options.data, dataset, tuning, settings };
 
   const resumes = folder.hasCheckpoint;
   const start = resumes
     ? await folder.restore(identity)
     : { state: await initialState(tuning), step: 0 };
-  const isFinished = start.step === totalSteps;
   if (!resumes) await folder.save(start.state, 0, identity);
   const trainer = new Trainer(artifacts, start.state, settings, {
     device,
@@ -113,16 +78,23 @@ export async function train(options: TrainOptions, reporter: Reporter): Promise<
   );
 
   try {
-    if (objective.takes === 'responses')
+    if (settings.objective === 'value' || hasReference(settings))
       await fillTargets(dataset, trainer, folder, start.step, reporter);
     const run = { ...dataset, settings, totalSteps, folder, identity, evalEvery, saveEvery };
     const heldOut = await runSteps(trainer, run, start.step, reporter);
-    return await save(out, trainer.state, totalSteps, heldOut);
+    // Resuming a finished run gives the same weights, so their calibration stands.
+    const calibration = start.step === totalSteps ? readRecord(out)?.calibration : undefined;
+    return await saveModel(output, {
+      state: trainer.state,
+      steps: totalSteps,
+      heldOut,
+      calibration,
+    });
   } catch (error) {
     if (!(error instanceof Diverged)) throw error;
     const [{ state, step }, kept] = [await folder.read(identity), join(folder.path, 'last-good')];
     if (step === 0) throw error;
-    await save(kept, state, step);
+    await saveModel({ ...output, out: kept }, { state, steps: step });
     throw new TcrmError(`${error.message}. The model of step ${step} is kept in ${kept}`);
   } finally {
     await trainer.close();

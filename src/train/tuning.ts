@@ -1,5 +1,4 @@
 /** Which weights a run changes, and how it saves them: all of them, or a LoRA adapter. */
-import { resolve } from 'node:path';
 import { TcrmError } from '../errors.js';
 import type { JsonObject } from '../files.js';
 import { type Adapter, factorNames, factorShapes, writeAdapter } from '../model/adapter.js';
@@ -7,6 +6,7 @@ import type { Parameter } from '../model/architectures/architecture.js';
 import { isTokenHead, writeCheckpoint } from '../model/checkpoint.js';
 import { parametersOf } from '../model/network.js';
 import { readChunks, type Tensor } from '../model/safetensors.js';
+import { linkTo } from '../model/source.js';
 import type { Weight } from '../model/weights.js';
 import { type Base, freshWeight, startingWeights } from './base.js';
 import type { Settings } from './settings.js';
@@ -68,7 +68,7 @@ function lowRank(base: Base, rank: number, { lora_alpha, seed }: Settings): Tuni
   });
 
   const { head } = network;
-  const frozen = source.base ?? source;
+  const { model, revision } = linkTo(source.base ?? source);
   const config: JsonObject = {
     peft_type: 'LORA',
     r: rank,
@@ -76,8 +76,8 @@ function lowRank(base: Base, rank: number, { lora_alpha, seed }: Settings): Tuni
     target_modules: [...new Set(targets.map(({ name }) => name.split('.').at(-2)))],
     fan_in_fan_out: targets[0]?.inputAxis === 0,
     ...adapter?.config,
-    base_model_name_or_path: frozen.commit ? frozen.name : resolve(frozen.path),
-    revision: frozen.commit ?? null,
+    base_model_name_or_path: model,
+    revision,
     task_type: head ? `${isTokenHead(head) ? 'TOKEN' : 'SEQ'}_CLS` : 'CAUSAL_LM',
   };
   const trainable = [...factors, ...parameters.filter(isWhole)];

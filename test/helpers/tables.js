@@ -23,8 +23,17 @@ export const OBJECTIVE_CASES = [
   ['tc-lambda', {}, { objective: 'tc-lambda', tc_weight: 0.6, tc_lambda: 0.8 }],
   ['value', {}, { objective: 'value', final_weight: 3 }],
   ['lm', { isLanguageModel: true }, { objective: 'lm' }],
+  ['implicit-dpo', { isLanguageModel: true }, { objective: 'implicit-dpo', beta: 0.2 }],
+  ['implicit-ce', { isLanguageModel: true }, { objective: 'implicit-ce' }],
   ['not detached', {}, { ...LOSS_SETTINGS, detach: false }],
   ['with a language loss', { family: 'gpt2' }, { ...LOSS_SETTINGS, lm_weight: 0.4 }],
+];
+
+/** The second shares the first's prompt and two more tokens. Ids span the vocabulary's blocks. */
+export const CURVE_ITEMS = [
+  { input_ids: [9, 4099, 7, 2047, 2048, 1, 4096, 300, 5], prompt_length: 3 },
+  { input_ids: [9, 4099, 7, 2047, 2048, 4095], prompt_length: 3 },
+  { input_ids: [3, 8], prompt_length: 1 },
 ];
 
 export const RESPONSES = [

@@ -1,14 +1,14 @@
 // A node with no CUDA kernel silently runs on the CPU, with a copy each way.
-import { join } from 'node:path';
 import t from 'tap';
+import { rewardShares } from '../../dist/model/abc.js';
 import { architectureOf } from '../../dist/model/architectures/index.js';
-import { SCORE_HEAD } from '../../dist/model/network.js';
+import { logRatios } from '../../dist/model/implicit.js';
+import { forward, SCORE_HEAD } from '../../dist/model/network.js';
 import { servingGraphs } from '../../dist/model/serving-graph.js';
-import { writeArtifacts } from '../../dist/train/artifacts.js';
-import { settingsSchema } from '../../dist/train/settings.js';
 import { decodeOnnx, readOnnx } from '../helpers/graphs.js';
-import { CONFIGS, FAMILIES, QWEN3_06B, scratch } from '../helpers/models.js';
+import { CONFIGS, FAMILIES, QWEN3_06B, tinyCheckpoint } from '../helpers/models.js';
 import { readTable } from '../helpers/tables.js';
+import { openTrainer } from '../helpers/training.js';
 
 const { opsets, kernels } = readTable('cuda-kernels');
 const TYPES = { 1: 'float', 6: 'int32', 7: 'int64', 10: 'float16' };
@@ -30,15 +30,33 @@ function typedNodes({ graph }) {
 const withoutKernel = (model) =>
   typedNodes(model).filter(([op, type]) => !kernels[op]?.includes(type));
 const networkOf = (config) => ({ architecture: architectureOf(config), head: SCORE_HEAD });
+const headOf = (config) => (backend) => forward(networkOf(config), backend).rewards;
 
 for (const family of FAMILIES) {
   t.test(`every node of ${family} has a CUDA kernel`, async (t) => {
     const network = networkOf(CONFIGS[family]);
-    const graphs = ['fp16', 'fp32'].map((precision) => servingGraphs(network, precision));
-    const artifacts = await writeArtifacts(join(scratch(), 'a'), network, settingsSchema.parse({}));
+    const { architecture } = network;
+    const builds = [
+      headOf(CONFIGS[family]),
+      (backend) => rewardShares(network, backend),
+      (backend) => logRatios(architecture, architecture, backend),
+    ];
+    const graphs = builds.flatMap((build) =>
+      ['fp16', 'fp32'].map((precision) => servingGraphs(build, precision)),
+    );
+    const base = await tinyCheckpoint({ family, isLanguageModel: true });
+    const paths = [];
+    for (const settings of [
+      {},
+      { objective: 'tc-lambda', lora_rank: 2 },
+      { objective: 'implicit-ce' },
+    ]) {
+      const { artifacts } = await openTrainer(t, base, settings);
+      paths.push(artifacts.training, artifacts.optimizer);
+    }
     for (const model of [
       ...graphs.map(({ cuda }) => decodeOnnx(cuda.bytes)),
-      ...Object.values(artifacts).map(readOnnx),
+      ...paths.map(readOnnx),
     ]) {
       t.same(
         Object.fromEntries(
@@ -54,14 +72,14 @@ for (const family of FAMILIES) {
 }
 
 t.test("the CPU's fp32 graph would not pass", async (t) => {
-  const { cpu } = servingGraphs(networkOf(CONFIGS.qwen3), 'fp32');
+  const { cpu } = servingGraphs(headOf(CONFIGS.qwen3), 'fp32');
   t.same(withoutKernel(decodeOnnx(cpu.bytes))[0], ['com.microsoft:GroupQueryAttention', 'float']);
 });
 
 t.test(
   'in fp16, products and attention are halved; sums, norms and the head are not',
   async (t) => {
-    const nodes = typedNodes(decodeOnnx(servingGraphs(networkOf(QWEN3_06B), 'fp16').cuda.bytes));
+    const nodes = typedNodes(decodeOnnx(servingGraphs(headOf(QWEN3_06B), 'fp16').cuda.bytes));
     const count = (op, type) => nodes.filter((node) => String(node) === String([op, type])).length;
     t.equal(count('Gemm', 'float16'), 28 * 7);
     t.equal(count('com.microsoft:GroupQueryAttention', 'float16'), 28);

@@ -1,7 +1,7 @@
 /** The protocol of OpenRLHF's remote reward model. */
 import type { FastifyInstance } from 'fastify';
 import { z } from 'zod';
-import { checkCount, DEFAULT_OPTIONS } from '../../api/requests.js';
+import { checkCount, DEFAULT_OPTIONS, LIMITS } from '../../api/requests.js';
 import { ERROR_RESPONSES } from '../../api/responses.js';
 import { scoreResult } from '../../api/results.js';
 import { sigmoid } from '../../reward/curve.js';
@@ -10,6 +10,10 @@ import { validate } from '../../validate.js';
 
 const body = z.object({
   query: z.array(textSchema).describe('Each prompt with its response, already templated.'),
+  prompts: z
+    .unknown()
+    .optional()
+    .describe('Each templated prompt alone. Only an implicit reward needs them.'),
 });
 
 const reply = z.object({
@@ -17,6 +21,11 @@ const reply = z.object({
   scores: z.array(z.number()).describe('`sigmoid(reward)`, for dynamic filtering.'),
   extra_logs: z.object({}),
 });
+
+function promptAt(prompts: unknown, index: number): string | undefined {
+  const prompt: unknown = Array.isArray(prompts) && prompts[index];
+  return typeof prompt === 'string' && prompt.length <= LIMITS.characters ? prompt : undefined;
+}
 
 export function openRlhfRoute(app: FastifyInstance): void {
   const schema = {
@@ -26,10 +35,10 @@ export function openRlhfRoute(app: FastifyInstance): void {
     response: { 200: reply, ...ERROR_RESPONSES },
   };
   app.post('/get_reward', { schema }, async (request): Promise<z.output<typeof reply>> => {
-    const { query } = validate(body, request.body);
+    const { query, prompts } = validate(body, request.body);
     checkCount('query', query);
     const items = query.map((templated, index) => ({
-      item: { templated },
+      item: { templated, templatedPrompt: promptAt(prompts, index) },
       place: `query[${index}]`,
     }));
     const { results } = await app

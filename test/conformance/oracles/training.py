@@ -4,7 +4,8 @@ from typing import Any
 
 import torch
 from checkpoints import curve, load
-from torch.nn.functional import cross_entropy, logsigmoid
+from rivals import log_probabilities
+from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy, logsigmoid
 
 Settings = dict[str, Any]
 
@@ -56,6 +57,17 @@ def language_loss(model: Any, responses: list[Any]) -> Any:
     return cross_entropy(torch.cat(hidden) @ head.weight.T, torch.cat([ids[1:] for ids in texts]))
 
 
+def implicit_loss(model: Any, pair: list[Any], settings: Settings) -> Any:
+    chosen, rejected = (
+        settings["beta"] * log_probabilities(model, r["ids"], r["promptLength"]).sum() - r["target"]
+        for r in pair
+    )
+    if settings["objective"] == "implicit-dpo":
+        return -logsigmoid(chosen - rejected)
+    labels = chosen.new_tensor([1, 0])
+    return binary_cross_entropy_with_logits(torch.stack([chosen, rejected]), labels)
+
+
 def loss_of(model: Any, examples: list[Any], settings: Settings) -> Any:
     groups = [example["responses"] for example in examples]
     responses = [response for group in groups for response in group]
@@ -63,7 +75,8 @@ def loss_of(model: Any, examples: list[Any], settings: Settings) -> Any:
         return language_loss(model, responses)
     if settings["objective"] == "value":
         return torch.stack([value_loss(model, r, settings) for r in responses]).mean()
-    loss = torch.stack([pair_loss(model, pair, settings) for pair in groups]).mean()
+    of_pair = implicit_loss if settings["objective"].startswith("implicit") else pair_loss
+    loss = torch.stack([of_pair(model, pair, settings) for pair in groups]).mean()
     if settings["lm_weight"]:
         loss += settings["lm_weight"] * language_loss(model, [chosen for chosen, _ in groups])
     return loss

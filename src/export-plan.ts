@@ -1,0 +1,153 @@
+/** Works out a bundle from a Hugging Face checkpoint, before any weight is read. */
+import { statSync } from 'node:fs';
+import { at, TcrmError } from './errors.js';
+import { lengthLimit } from './model/architectures/index.js';
+import {
+  type Checkpoint,
+  type CloseOn,
+  calibrationOf,
+  openCheckpoint,
+} from './model/checkpoint.js';
+import { recipeFor } from './model/curves.js';
+import type { Manifest, Precision } from './model/manifest.js';
+import { GRAPH_FILES, type ServingGraphs, servingGraphs } from './model/serving-graph.js';
+import { findLinked, findModel, type Source } from './model/source.js';
+import { readTokenizerFiles, type TokenizerFiles } from './model/tokenizer-files.js';
+import type { Weight } from './model/weights.js';
+import type { Reporter } from './reporter.js';
+import { type CurveKind, DEFAULT_BETA } from './reward/kinds.js';
+import { Chat } from './text/chat.js';
+import { sampleInputs } from './text/samples.js';
+import { Tokenizer } from './text/tokenizer.js';
+
+export interface ExportOptions {
+  precision: Precision;
+  assumeCoherent?: boolean | undefined;
+  closeOn?: CloseOn | undefined;
+  curve?: CurveKind | undefined;
+  reference?: string | undefined;
+  beta?: number | undefined;
+}
+
+export interface Plan {
+  source: Source;
+  manifest: Omit<Manifest, 'reference' | 'files'>;
+  graphs: ServingGraphs;
+  weights: Map<string, Weight>;
+  /** Tells whether the files behind `weights` have changed. */
+  stamp: unknown;
+  tokenizer: TokenizerFiles;
+  samples: number[][];
+}
+
+export async function planExport(
+  source: Source,
+  options: ExportOptions,
+  reporter: Reporter,
+): Promise<Plan> {
+  const checkpoint = await open(source);
+  const { config, record } = checkpoint;
+  const recordedCurve = record?.implicit ? 'implicit' : 'head';
+  const curve = options.curve ?? recordedCurve;
+  checkOptions(curve, options);
+  const reference =
+    curve === 'implicit' ? await openReference(source, checkpoint, options, reporter) : undefined;
+  const { build, weights } = recipeFor(curve, checkpoint, reference);
+
+  const closeOn = options.closeOn ?? record?.close_on ?? 'template';
+  const given = readTokenizerFiles(checkpoint.tokenizerFolder);
+  const { chat, files } = at(source.path, () => Chat.derive(given, config, closeOn));
+  if (reference) checkSameTokens(chat.tokenizer, reference);
+  if (!given.chatTemplate)
+    reporter.note('The model has no chat template, so the plain one is used.');
+
+  const checkpoints = reference ? [checkpoint, reference] : [checkpoint];
+  const architectures = checkpoints.map(({ architecture }) => architecture);
+  const maxLength = Math.min(...architectures.map(lengthLimit));
+  if (architectures.every((architecture) => maxLength < architecture.maxLength)) {
+    reporter.note(
+      `Inputs are limited to sliding_window = ${maxLength} tokens, where it has no effect.`,
+    );
+  }
+  const isAsTrained = curve === recordedCurve && !options.reference && !options.beta;
+  const manifest: Plan['manifest'] = {
+    format_version: 1,
+    name: source.name,
+    architecture: String(config.model_type),
+    precision: options.precision,
+    graphs: GRAPH_FILES,
+    vocabulary_size: Math.min(...architectures.map(({ vocabularySize }) => vocabularySize)),
+    max_length: maxLength,
+    chat: chat.settings,
+    curve,
+    beta:
+      curve === 'implicit' ? (options.beta ?? record?.implicit?.beta ?? DEFAULT_BETA) : undefined,
+    coherent:
+      curve === 'head' ? Boolean(options.assumeCoherent || record?.coherent) : curve === 'implicit',
+    training: record?.training ?? null,
+    calibration: isAsTrained ? calibrationOf(record, closeOn) : undefined,
+  };
+  const graphs = servingGraphs(build, options.precision);
+  const samples = at(source.path, () => sampleInputs(chat, manifest));
+  return {
+    source,
+    manifest,
+    graphs,
+    weights,
+    stamp: checkpoints.map(stampOf),
+    tokenizer: files,
+    samples,
+  };
+}
+
+function open(source: Source): Promise<Checkpoint> {
+  if (source.kind === 'checkpoint') return openCheckpoint(source);
+  throw new TcrmError(
+    `${source.path} is not a Hugging Face checkpoint; give a checkpoint's folder`,
+  );
+}
+
+function checkOptions(curve: CurveKind, { reference, beta, assumeCoherent }: ExportOptions): void {
+  if (curve !== 'implicit' && (reference !== undefined || beta)) {
+    throw new TcrmError('--reference and --beta are for --curve implicit; add that, or drop them');
+  }
+  if (curve === 'abc' && assumeCoherent) {
+    throw new TcrmError(
+      'an ABC curve depends on later tokens, and cannot be coherent; drop --assume-coherent',
+    );
+  }
+}
+
+async function openReference(
+  source: Source,
+  { record }: Checkpoint,
+  { reference }: ExportOptions,
+  reporter: Reporter,
+): Promise<Checkpoint | undefined> {
+  if (reference !== undefined) return open(await findModel(reference, undefined, reporter));
+  const link = record?.implicit?.reference;
+  const remedy =
+    'it is the reference that the model was trained against, so say where it is with "tcrm export --reference"';
+  if (link) return open(await findLinked(link, source, remedy, reporter));
+  reporter.note("There is no --reference, so the curve is the policy's own log-probability.");
+  return undefined;
+}
+
+function checkSameTokens(tokenizer: Tokenizer, { folder, tokenizerFolder }: Checkpoint): void {
+  const other = new Tokenizer(readTokenizerFiles(tokenizerFolder));
+  if (other.vocabulary().fingerprint === tokenizer.vocabulary().fingerprint) return;
+  throw new TcrmError(
+    `${folder} has another vocabulary than the policy; give the model that the policy was tuned from`,
+  );
+}
+
+function stampOf({ tensors, adapter }: Checkpoint): unknown {
+  const factors = [...(adapter?.updates.values() ?? [])].map(({ a }) => a);
+  const files = [...new Set([...tensors.values(), ...factors].map(({ path }) => path))].map(
+    (path) => {
+      const { size, mtimeMs, ctimeMs, ino } = statSync(path);
+      return [size, mtimeMs, ctimeMs, ino];
+    },
+  );
+  return [files, adapter?.config];
+}

@@ -1,0 +1,33 @@
+/** Attention-based credit (Chan et al. 2024): a reward model's final reward, spread by attention. */
+import { input, type Value } from '../onnx/graph.js';
+import { add, cast, gather, matmul, mul, reshape, softmax, sum, transpose } from '../onnx/ops.js';
+import type { Attention, Backend, Heads } from './architectures/architecture.js';
+import { layout } from './attention.js';
+import { forward, type Network } from './network.js';
+
+const lastRows = input('last_rows', 'int32', ['batch']);
+const isPadding = input('is_padding', 'int32', ['batch', 'width']);
+
+/** From each sequence's last token to each slot, as a mean over heads: [batch, 1, 1, width]. */
+function finalAttention(query: Value, key: Value, { heads, keyHeads, size, scale }: Heads): Value {
+  const last = mul(cast(gather(query, lastRows), 'float32'), scale);
+  const keys = reshape(cast(gather(key, layout), 'float32'), ['batch', 'width', keyHeads, size]);
+  const scores = matmul(
+    reshape(last, ['batch', keyHeads, heads / keyHeads, size]),
+    transpose(keys, [0, 2, 3, 1]),
+  );
+  const mask = reshape(mul(cast(isPadding, 'float32'), -1e30), ['batch', 1, 1, 'width']);
+  return mul(sum(softmax(add(scores, mask)), [1, 2]), 1 / heads);
+}
+
+/** [batch, width], since sequences that share a row give it different shares. */
+export function rewardShares(network: Network, backend: Backend): Value {
+  let lastLayer: [query: Value, key: Value, heads: Heads] | undefined;
+  const attend: Attention = (query, key, value, heads) => {
+    lastLayer = [query, key, heads];
+    return backend.attend(query, key, value, heads);
+  };
+  const rewards = gather(forward(network, { ...backend, attend }).rewards!, lastRows);
+  const attention = reshape(finalAttention(...lastLayer!), ['batch', 'width']);
+  return mul(attention, reshape(rewards, ['batch', 1]));
+}

@@ -1,0 +1,59 @@
+/** What a run leaves behind: the weights, the tokenizer, and a record of how they were made. */
+import { fileName, type JsonObject } from '../files.js';
+import type { Calibration } from '../model/calibration.js';
+import { writeRecord } from '../model/checkpoint.js';
+import { linkTo } from '../model/source.js';
+import { writeTokenizerFiles } from '../model/tokenizer-files.js';
+import type { Dataset } from './dataset.js';
+import { OBJECTIVES, settingsInUse } from './objectives.js';
+import { hasReference, isImplicit, type Settings } from './settings.js';
+import type { Metrics, State } from './trainer.js';
+import type { Tuning } from './tuning.js';
+
+interface Output {
+  out: string;
+  data: string[];
+  dataset: Dataset;
+  tuning: Tuning;
+  settings: Settings;
+}
+
+interface Outcome {
+  state: State;
+  steps: number;
+  heldOut?: Metrics | undefined;
+  calibration?: Calibration | undefined;
+}
+
+/** Returns the summary that it stores with the model. */
+export async function saveModel(
+  { out, data, dataset, tuning, settings }: Output,
+  { state, steps, heldOut, calibration }: Outcome,
+): Promise<JsonObject> {
+  const { base, chat, unit, dropped } = dataset;
+  const training = {
+    objective: settings.objective,
+    base: base.source.name,
+    data: data.map(fileName),
+    [unit]: {
+      train: dataset.train.length,
+      held_out: dataset.heldOut.length,
+      dropped: dropped.counts,
+    },
+    steps,
+    settings: settingsInUse(settings),
+    held_out: heldOut ?? null,
+  };
+  const reference = hasReference(settings) ? linkTo(base.source) : null;
+  await writeTokenizerFiles(out, chat.files);
+  await writeRecord(out, {
+    format_version: 1,
+    coherent: OBJECTIVES[settings.objective].isCoherent(settings),
+    close_on: base.closeOn,
+    training,
+    calibration,
+    implicit: isImplicit(settings) ? { beta: settings.beta, reference } : undefined,
+  });
+  await tuning.save(out, state);
+  return training;
+}
