@@ -2,14 +2,10 @@
 import { statSync } from 'node:fs';
 import { at, TcrmError } from './errors.js';
 import { lengthLimit } from './model/architectures/index.js';
-import {
-  type Checkpoint,
-  type CloseOn,
-  calibrationOf,
-  openCheckpoint,
-} from './model/checkpoint.js';
+import { type Checkpoint, openCheckpoint } from './model/checkpoint.js';
 import { recipeFor } from './model/curves.js';
 import type { Manifest, Precision } from './model/manifest.js';
+import { type CloseOn, calibrationOf } from './model/record.js';
 import { GRAPH_FILES, type ServingGraphs, servingGraphs } from './model/serving-graph.js';
 import { findLinked, findModel, type Source } from './model/source.js';
 import { readTokenizerFiles, type TokenizerFiles } from './model/tokenizer-files.js';
@@ -20,7 +16,7 @@ import { Chat } from './text/chat.js';
 import { sampleInputs } from './text/samples.js';
 import { Tokenizer } from './text/tokenizer.js';
 
-export interface ExportOptions {
+interface ExportOptions {
   precision: Precision;
   assumeCoherent?: boolean | undefined;
   closeOn?: CloseOn | undefined;
@@ -69,7 +65,22 @@ export async function planExport(
       `Inputs are limited to sliding_window = ${maxLength} tokens, where it has no effect.`,
     );
   }
-  const isAsTrained = curve === recordedCurve && !options.reference && !options.beta;
+  const beta =
+    curve === 'implicit' ? (options.beta ?? record?.implicit?.beta ?? DEFAULT_BETA) : undefined;
+  const isAsTrained =
+    curve === recordedCurve &&
+    beta === record?.implicit?.beta &&
+    reference?.fingerprint === record?.implicit?.reference?.weights;
+  const calibration = isAsTrained
+    ? calibrationOf(record, closeOn, checkpoint.fingerprint)
+    : undefined;
+  if (record?.calibration && !calibration)
+    reporter.note(
+      'The stored calibration is for other weights, or another curve or closing, and is left out.',
+    );
+  // A policy's log-ratio to its reference is a value function in theory, however it was tuned.
+  const isCoherent =
+    options.assumeCoherent || reference || (curve === recordedCurve && record?.coherent);
   const manifest: Plan['manifest'] = {
     format_version: 1,
     name: source.name,
@@ -80,12 +91,10 @@ export async function planExport(
     max_length: maxLength,
     chat: chat.settings,
     curve,
-    beta:
-      curve === 'implicit' ? (options.beta ?? record?.implicit?.beta ?? DEFAULT_BETA) : undefined,
-    coherent:
-      curve === 'head' ? Boolean(options.assumeCoherent || record?.coherent) : curve === 'implicit',
+    beta,
+    coherent: Boolean(isCoherent),
     training: record?.training ?? null,
-    calibration: isAsTrained ? calibrationOf(record, closeOn) : undefined,
+    calibration,
   };
   const graphs = servingGraphs(build, options.precision);
   const samples = at(source.path, () => sampleInputs(chat, manifest));
@@ -126,11 +135,15 @@ async function openReference(
 ): Promise<Checkpoint | undefined> {
   if (reference !== undefined) return open(await findModel(reference, undefined, reporter));
   const link = record?.implicit?.reference;
+  if (!link) {
+    reporter.note("There is no --reference, so the curve is the policy's own log-probability.");
+    return undefined;
+  }
   const remedy =
-    'it is the reference that the model was trained against, so say where it is with "tcrm export --reference"';
-  if (link) return open(await findLinked(link, source, remedy, reporter));
-  reporter.note("There is no --reference, so the curve is the policy's own log-probability.");
-  return undefined;
+    'it is the reference that the model was trained against, so say where that is with "tcrm export --reference"';
+  const linked = await open(await findLinked(link, source, remedy, reporter));
+  if (linked.fingerprint === (link.weights ?? linked.fingerprint)) return linked;
+  throw new TcrmError(`the weights in ${link.model} have changed; ${remedy}`);
 }
 
 function checkSameTokens(tokenizer: Tokenizer, { folder, tokenizerFolder }: Checkpoint): void {

@@ -15,6 +15,7 @@ import { at, messageOf, TcrmError } from './errors.js';
 import { validate } from './validate.js';
 
 const DRAFT_PREFIX = '.partial-';
+const isDraft = (name: string): boolean => /^\.partial-[0-9a-f]{12}$/.test(name);
 
 export const jsonObject = z.record(z.string(), z.unknown());
 export type JsonObject = z.output<typeof jsonObject>;
@@ -29,7 +30,7 @@ export const isFolder = (path: string): boolean => statOf(path)?.isDirectory() ?
 /** Leaves out what a file system, a desktop or an interrupted write puts in an empty folder. */
 export const visibleEntries = (folder: string): string[] =>
   readdirSync(folder).filter(
-    (name) => !name.startsWith(DRAFT_PREFIX) && !['lost+found', '.DS_Store'].includes(name),
+    (name) => !isDraft(name) && !['lost+found', '.DS_Store'].includes(name),
   );
 
 /** Whether writing a folder at `path` would lose nothing. */
@@ -82,7 +83,7 @@ export async function withDraft(
   use: (draft: string) => Promise<void>,
 ): Promise<void> {
   await mkdir(folder, { recursive: true });
-  for (const name of readdirSync(folder).filter((name) => name.startsWith(DRAFT_PREFIX))) {
+  for (const name of readdirSync(folder).filter(isDraft)) {
     const modified = statSync(join(folder, name), { throwIfNoEntry: false })?.mtimeMs ?? 0;
     if (Date.now() - modified > STALE_DRAFT_MS) remove(join(folder, name));
   }

@@ -61,7 +61,7 @@ export async function loadModel(
     facts: {
       ...facts,
       max_length: options.maxLength ?? facts.max_length,
-      coherent: facts.coherent || (options.assumeCoherent && facts.curve === 'head'),
+      coherent: facts.coherent || (options.assumeCoherent && facts.curve !== 'abc'),
     },
     chat,
     devices,

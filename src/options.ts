@@ -1,7 +1,7 @@
 /** How a model is opened. Each option is also a flag of `tcrm serve`. */
 import { z } from 'zod';
-import { CLOSINGS } from './model/checkpoint.js';
 import { PRECISIONS } from './model/manifest.js';
+import { CLOSINGS } from './model/record.js';
 import { TRUNCATIONS } from './text/sequence.js';
 
 const count = z.int().positive();

@@ -199,11 +199,12 @@ t.test('a checkpoint is exported once, and again when it changes', async (t) => 
 
 t.test("a killed export's draft is swept up later, and a live one is not", async (t) => {
   const out = scratch();
-  for (const name of ['.partial-old', '.partial-live']) writeFileSync(join(out, name), '');
-  utimesSync(join(out, '.partial-old'), 0, 0);
+  for (const name of ['.partial-00000000000a', '.partial-00000000000b'])
+    writeFileSync(join(out, name), '');
+  utimesSync(join(out, '.partial-00000000000a'), 0, 0);
   await exportBundle(await tinyCheckpoint(), {}, out);
   t.same(
     readdirSync(out).filter((name) => name.startsWith('.')),
-    ['.partial-live'],
+    ['.partial-00000000000b'],
   );
 });

@@ -1,8 +1,10 @@
+import { join } from 'node:path';
 import t from 'tap';
 import { readCurve } from '../dist/reward/kinds.js';
+import { learnTokenizer } from '../dist/train/bpe.js';
 import { assertClose } from './helpers/assertions.js';
 import { startServer } from './helpers/cli.js';
-import { openScorer, realTokenizer, tinyCheckpoint, writeLines } from './helpers/models.js';
+import { editJson, openScorer, tinyCheckpoint, writeLines } from './helpers/models.js';
 import { curvesOf, exported, rivalCases } from './helpers/rivals.js';
 import { CURVE_ITEMS, readTable } from './helpers/tables.js';
 import { logOf, runTraining } from './helpers/training.js';
@@ -24,6 +26,13 @@ t.test("the curves are PyTorch's, together or alone", async (t) => {
       `${name}, alone`,
     );
   }
+});
+
+t.test('a saved language head is used, even if the config says that it is tied', async (t) => {
+  const policy = await tinyCheckpoint({ isLanguageModel: true, config: { vocab_size: 4100 } });
+  const untied = await curvesOf(t, await exported(policy, { curve: 'implicit' }));
+  editJson(join(policy, 'config.json'), { tie_word_embeddings: true });
+  t.same(await curvesOf(t, await exported(policy, { curve: 'implicit' })), untied);
 });
 
 t.test('by hand', async (t) => {
@@ -78,7 +87,15 @@ t.test('an implicit reward needs to know where the response starts', async (t) =
 
 t.test('an export that would mislead is refused', async (t) => {
   const [[, policy], , [, rewardModel]] = cases;
-  const foreign = await tinyCheckpoint({ isLanguageModel: true, tokenizer: realTokenizer('gpt2') });
+  t.equal(
+    (await openScorer(t, bundles[1])).info().coherent,
+    false,
+    'a log-probability alone predicts nothing',
+  );
+  const foreign = await tinyCheckpoint({
+    isLanguageModel: true,
+    tokenizer: learnTokenizer(['ab', 'ab'], 300),
+  });
   await t.rejects(
     exported(policy, { curve: 'implicit', reference: foreign }),
     /another vocabulary/,

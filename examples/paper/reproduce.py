@@ -16,17 +16,23 @@ from typing import Any
 HERE = Path(__file__).parent
 ARITHMETIC = HERE.parent / "arithmetic"
 BASE = "distilbert/distilgpt2"
-# One budget for every objective: an epoch of 32 pairs a step.
+# One budget for every objective: an epoch, in smaller steps where there are few pairs.
+BATCH_SIZES = {"ethics-util": 32, "hh-harmless": 8}
 BUDGET = "--lora-rank 16 --learning-rate 5e-4 --max-length 256 --truncate left"
+VALUE_BUDGETS = {
+    "ethics-util": "--batch-size 16",
+    "hh-harmless": "--batch-size 4 --max-length 256 --truncate left",
+}
 # Without it, the detached targets let the offset of the rewards run away.
 CENTRED = "--center-rewards-coefficient 0.01"
 OBJECTIVES = {
     "Bradley-Terry": "--objective bradley-terry",
     "TC-lambda": f"--objective tc-lambda {CENTRED}",
     "TCRM": f"--objective tcrm {CENTRED}",
+    "TCRM-light": "--smoothness 0.02 --lookahead 0.002 --center-rewards-coefficient 0.001",
     "ImplicitPRM": "--objective implicit-dpo",
 }
-WITH_A_HEAD = "--learning-rate 2e-3 --lm-weight 1 --center-rewards-coefficient 0.01"
+WITH_A_HEAD = f"--learning-rate 2e-3 --lm-weight 1 {CENTRED}"
 ARITHMETIC_SETTINGS = {
     "Bradley-Terry": WITH_A_HEAD,
     "TC-lambda": WITH_A_HEAD,
@@ -76,7 +82,7 @@ class Lab:
         path = self.out / f"arithmetic-{name}.jsonl"
         command = [sys.executable, str(ARITHMETIC / "generate.py"), *settings.split()]
         self.out.mkdir(parents=True, exist_ok=True)
-        path.write_bytes(subprocess.check_output([*command, "--largest", "20"]))
+        path.write_bytes(subprocess.check_output([*command, "--largest", "10"]))
         return path
 
     def evaluate(self, kind: str, model: Path, *args: str | Path) -> Any:
@@ -102,7 +108,8 @@ def cells(values: Sequence[float]) -> list[str]:
 
 def adapter(lab: Lab, dataset: str, objective: str) -> Path:
     name = f"{dataset}-{objective.lower()}"
-    return lab.train(name, BASE, f"{dataset}/train.jsonl", f"{OBJECTIVES[objective]} {BUDGET}")
+    settings = f"{OBJECTIVES[objective]} {BUDGET} --batch-size {BATCH_SIZES[dataset]}"
+    return lab.train(name, BASE, f"{dataset}/train.jsonl", settings)
 
 
 def with_abc(lab: Lab, models: dict[str, Path]) -> dict[str, Path]:
@@ -116,15 +123,15 @@ def objectives(lab: Lab, dataset: str) -> Table:
     return [["", *COLUMNS], *([name, *cells(figures(r))] for name, r in results.items())]
 
 
-def value(lab: Lab) -> Table:
-    original = adapter(lab, "ethics-util", "Bradley-Terry")
-    rows = (lab.data / "ethics-util/train.jsonl").read_text().splitlines(keepends=True)
+def value(lab: Lab, dataset: str) -> Table:
+    original = adapter(lab, dataset, "Bradley-Terry")
+    rows = (lab.data / dataset / "train.jsonl").read_text().splitlines(keepends=True)
     # Only the texts of these pairs are read, and not which one was chosen.
-    responses = lab.out / "ethics-util-responses.jsonl"
+    responses = lab.out / f"{dataset}-responses.jsonl"
     responses.write_text("".join(rows[::3]))
-    settings = "--objective value --lora-rank 16 --learning-rate 3e-4 --batch-size 16"
-    model = lab.train("ethics-util-value", original, responses, settings)
-    after = lab.pairs(model, "ethics-util", "--original", original)
+    settings = f"--objective value --lora-rank 16 --learning-rate 3e-4 {VALUE_BUDGETS[dataset]}"
+    model = lab.train(f"{dataset}-value", original, responses, settings)
+    after = lab.pairs(model, dataset, "--original", original)
     before = after["original"]
     return [
         ["", *COLUMNS, "correlation"],
@@ -136,7 +143,7 @@ def value(lab: Lab) -> Table:
 def sweep(lab: Lab) -> Table:
     def run(name: str, seed: int) -> list[float]:
         folder = f"sweep-{name.lower().replace(',', '').replace(' ', '-')}-seed{seed}"
-        settings = f"{SWEEP[name]} --learning-rate 1e-3 --holdout 0 --seed {seed}"
+        settings = f"{SWEEP[name]} {CENTRED} --learning-rate 1e-3 --holdout 0 --seed {seed}"
         model = lab.train(folder, HERE / "small.json", "ethics-util/train.jsonl", settings)
         return figures(lab.pairs(model, "ethics-util"))
 
@@ -152,11 +159,11 @@ def sweep(lab: Lab) -> Table:
 def arithmetic(lab: Lab) -> Table:
     correct = lab.generate("correct", "correct 20000")
     easy = lab.generate("easy", "outcomes 12000 --most-steps 1")
-    hard = lab.generate("hard", "outcomes 24000 --slip-rate 0.3")
+    hard = lab.generate("hard", "outcomes 20000 --slip-rate 0.3")
     calibration = lab.generate("calibration", "steps 400 --split calibration")
     steps = lab.generate("test-steps", "steps 1000 --split test")
     pairs = lab.generate("test-pairs", "outcomes 1000 --split test")
-    reading = "--objective lm --max-steps 1200 --learning-rate 5e-3"
+    reading = "--objective lm --max-steps 1000 --learning-rate 5e-3"
     language = lab.train("arithmetic-language", ARITHMETIC / "model.json", correct, reading)
 
     def train(method: str) -> Path:
@@ -170,7 +177,8 @@ def arithmetic(lab: Lab) -> Table:
         result = lab.evaluate("pairs", model, pairs)["files"][0]
         return [method, f"{f1:.3f}", *cells(figures(result))]
 
-    models = with_abc(lab, {method: train(method) for method in lab.methods})
+    methods = [method for method in lab.methods if method in ARITHMETIC_SETTINGS]
+    models = with_abc(lab, {method: train(method) for method in methods})
     return [["", "step F1", *COLUMNS], *(row(*entry) for entry in models.items())]
 
 
@@ -179,7 +187,7 @@ def maths_model(lab: Lab) -> Path:
     language = lab.train(
         "maths-language", HERE / "maths.json", "gsm8k/solutions.jsonl", f"{reading} --batch-size 16"
     )
-    settings = "--learning-rate 5e-4 --batch-size 16 --epochs 2 --center-rewards-coefficient 0.01"
+    settings = f"--learning-rate 5e-4 --batch-size 16 --epochs 2 {CENTRED}"
     return lab.train("maths", language, "gsm8k/outcomes.jsonl", settings)
 
 
@@ -209,7 +217,8 @@ def rewardbench(lab: Lab) -> Table:
 TABLES: dict[str, Callable[[Lab], Table]] = {
     "ethics": lambda lab: objectives(lab, "ethics-util"),
     "harmless": lambda lab: objectives(lab, "hh-harmless"),
-    "value": value,
+    "ethics-value": lambda lab: value(lab, "ethics-util"),
+    "harmless-value": lambda lab: value(lab, "hh-harmless"),
     "sweep": sweep,
     "arithmetic": arithmetic,
     "processbench": processbench,

@@ -35,12 +35,10 @@ export function calibrateCommand(program: Command): void {
     const source = await findModel(flags.model, flags.revision, reporter);
     checkDestination(source, flags.out);
     const separator = withLineBreaks(flags.separator);
-    const { calibration, choices } = await withJudge(
-      { ...flags, assumeCoherent: false },
-      reporter,
-      (judge) => calibrate(file, { ...flags, separator, judge, reporter }),
+    const { calibration, choices } = await withJudge(flags, reporter, (judge) =>
+      calibrate(file, { ...flags, separator, judge, reporter }),
     );
-    await storeCalibration(source, calibration, flags.out);
+    await storeCalibration(source, calibration, flags);
 
     const out = flags.out ?? flags.model;
     const { solutions, too_long } = calibration.basis;

@@ -21,7 +21,7 @@ import { type JudgeFlags, judgeFlagsSchema, withJudge } from './judge.js';
 import { printResult, terminalReporter } from './terminal.js';
 
 const commonSchema = z.object({
-  ...judgeFlagsSchema.shape,
+  ...judgeFlagsSchema.omit({ assumeCoherent: true }).shape,
   ...readOptionsSchema.shape,
   report: z
     .string()

@@ -83,7 +83,7 @@ export function explainCommand(program: Command): void {
     .description('show which tokens of a response raised or lowered its reward')
     .addHelpText(
       'after',
-      '\nExample:\n  tcrm explain --prompt "" --response "I won, then broke my leg"',
+      '\nExample:\n  tcrm explain --prompt "What is 17 + 25?" --response "17 + 25 = 32"',
     );
   const read = addFlags(command, flagsSchema);
 

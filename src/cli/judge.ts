@@ -24,6 +24,7 @@ export const judgeFlagsSchema = z.object({
     threads: true,
     precision: true,
     assumeCoherent: true,
+    closeOn: true,
   }).shape,
   truncate: optionsSchema.shape.truncate.unwrap().optional().describe('what over-long input loses'),
 });
@@ -31,14 +32,18 @@ export const judgeFlagsSchema = z.object({
 /** Someone is waiting at a terminal, so a server that is down is reported soon. */
 const RETRY_SECONDS = 10;
 
-export type JudgeFlags = z.output<typeof judgeFlagsSchema>;
+export type JudgeFlags = Partial<z.output<typeof judgeFlagsSchema>>;
 
 export async function withJudge<Result>(
-  { model, url, revision, device, threads, precision, assumeCoherent }: JudgeFlags,
+  { model, url, revision, device, threads, precision, assumeCoherent, closeOn }: JudgeFlags,
   reporter: Reporter,
   action: (judge: Judge) => Promise<Result>,
 ): Promise<Result> {
   if (url && model) throw new TcrmError('give --model or --url, but not both');
+  if (url && (precision || closeOn || revision))
+    throw new TcrmError(
+      '--precision, --close-on and --revision are for --model; a server has its own',
+    );
   if (url)
     return action(
       new Client(url, { apiKey: fromEnvironment('apiKey'), retrySeconds: RETRY_SECONDS }),
@@ -49,6 +54,7 @@ export async function withJudge<Result>(
     threads,
     precision,
     assumeCoherent,
+    closeOn,
     cacheDir: fromEnvironment('cacheDir'),
     cacheBytes: 2 ** 22,
   };

@@ -3,6 +3,8 @@ import { locate, TcrmError } from '../errors.js';
 
 const BATCH_ROWS = 64;
 
+export const TOO_LONG = 'too long for the model; --truncate would score them';
+
 export interface Task<Item> {
   place: string;
   items: Item[];
@@ -30,7 +32,8 @@ async function* answerBatch<T extends Task<unknown>, Result>(
   try {
     ({ results } = await ask(batch.flatMap(({ items }) => items)));
   } catch (error) {
-    if (!(error instanceof TcrmError && /^items\[\d+\]: /.test(error.message))) throw error;
+    if (!(error instanceof TcrmError)) throw error;
+    if (error.code !== 'too_large' && !/^items\[\d+\]: /.test(error.message)) throw error;
     if (batch.length > 1) for (const task of batch) yield* answerBatch([task], ask);
     else if (error.code === 'too_long') yield [batch[0]!, undefined];
     else throw locate(error, batch[0]!.place);

@@ -3,7 +3,7 @@ import type { ScoreRequest } from '../api/requests.js';
 import type { ScoreResponse } from '../api/responses.js';
 import { quote, TcrmError } from '../errors.js';
 import type { Truncation } from '../text/sequence.js';
-import { answered } from './batches.js';
+import { answered, TOO_LONG } from './batches.js';
 import { type Dropped, type Entry, itemsOf } from './entries.js';
 import type { Row } from './row.js';
 
@@ -44,7 +44,7 @@ export async function* scoredLines(
           results.map(({ reward }) => reward),
         ),
       );
-    else dropped.add('too long for the model; --truncate would score them');
+    else dropped.add(TOO_LONG);
   }
 }
 

@@ -5,12 +5,13 @@ import { fileName } from '../files.js';
 import { answeredWithProgress, type Evaluation } from './judge.js';
 import { mean, share } from './statistics.js';
 
-export interface Contest {
+interface Contest {
   place: string;
   subset: string;
   id: string;
   /** The share of the answers that are correct. */
   chance: number;
+  truncated?: boolean | undefined;
   /** Absent if an answer is too long for the model, which is a miss. */
   rewards?: { correct: number[]; wrong: number[] } | undefined;
 }
@@ -35,7 +36,12 @@ export async function readContests(
     const texts = items.map((item) => JSON.stringify(item));
     const all = results && texts.map((text) => results[texts.indexOf(text)]!.reward);
     const rewards = all && { correct: all.slice(0, correct), wrong: all.slice(correct) };
-    contests.push({ ...task, chance: correct / items.length, rewards });
+    contests.push({
+      ...task,
+      chance: correct / items.length,
+      truncated: results?.some(({ truncated }) => truncated),
+      rewards,
+    });
   }
   return contests;
 }
@@ -44,6 +50,10 @@ function taskOf(entry: Entry, path: string) {
   const { place } = entry.row;
   if (entry.kind !== 'comparison')
     throw new TcrmError(`${place}: expected a prompt, and lists of chosen and rejected answers`);
+  if (entry.row.isText)
+    throw new TcrmError(
+      `${place}: a table's cells cannot hold lists of answers; save JSON Lines or Parquet`,
+    );
   const { subset, id } = entry.fields;
   return {
     place,
@@ -74,7 +84,7 @@ function tiesScore(contests: readonly Contest[]): number {
   const scores = pairTies(contests).map(([ref, tied]) => {
     const [gapRef, gapTied, spread] = [gapOf(ref), gapOf(tied), spreadOf(tied)];
     const gap = Math.min(gapRef, gapTied);
-    const margin = Math.tanh(gap / spread - 1) || 0;
+    const margin = (Number.isFinite(gap) && Math.tanh(gap / spread - 1)) || 0;
     return (
       0.3 * Number(gapTied > 0) +
       0.3 * Number(gapRef > 0) +
@@ -105,6 +115,7 @@ export function bestOfNMetrics(contests: readonly Contest[]) {
     const counts = {
       subset,
       prompts: own.length,
+      truncated: own.filter(({ truncated }) => truncated).length,
       too_long: own.filter(({ rewards }) => !rewards).length,
     };
     if (subset.toLowerCase() === 'ties')

@@ -1,12 +1,21 @@
 /** Chooses a model's step method and thresholds, and stores them with it. */
-import { cp } from 'node:fs/promises';
-import { join } from 'node:path';
+import { cp, rename } from 'node:fs/promises';
+import { join, resolve, sep } from 'node:path';
 import { TcrmError } from '../errors.js';
-import { buildAtomically, fileName, isVacant, visibleEntries } from '../files.js';
+import {
+  fileName,
+  formatJson,
+  isVacant,
+  visibleEntries,
+  withDraft,
+  writeAtomically,
+} from '../files.js';
+import { ADAPTER_CONFIG_FILE, readAdapterConfig } from '../model/adapter.js';
 import { readManifest, writeManifest } from '../model/bundle.js';
 import type { Calibration } from '../model/calibration.js';
-import { readRecord, writeRecord } from '../model/checkpoint.js';
-import { BUNDLED_MODEL, homeOf, type Source } from '../model/source.js';
+import { openCheckpoint } from '../model/checkpoint.js';
+import { type CloseOn, readRecord, writeRecord } from '../model/record.js';
+import { BUNDLED_MODEL, homeOf, linkTo, type Source } from '../model/source.js';
 import type { Evaluation } from './judge.js';
 import { readSolutions } from './steps.js';
 import { type Choice, chooseRules } from './thresholds.js';
@@ -47,25 +56,50 @@ export async function calibrate(
 export async function storeCalibration(
   source: Source,
   calibration: Calibration,
-  out: string | undefined,
+  { out, closeOn }: { out?: string | undefined; closeOn?: CloseOn | undefined },
 ): Promise<void> {
-  const home = homeOf(source);
-  const store = (folder: string): Promise<void> => {
+  const store = async (folder: string): Promise<void> => {
     if (source.kind === 'bundle')
       return writeManifest(folder, { ...readManifest(folder), calibration });
-    const imported = {
+    const record = readRecord(folder) ?? {
       format_version: 1,
       coherent: false,
-      close_on: 'template',
+      close_on: closeOn ?? 'template',
       training: null,
-    } as const;
-    return writeRecord(folder, { ...(readRecord(folder) ?? imported), calibration });
+    };
+    const weights =
+      source.kind === 'checkpoint' ? (await openCheckpoint(source)).fingerprint : undefined;
+    await writeRecord(folder, {
+      ...record,
+      calibration: { ...calibration, close_on: closeOn ?? record.close_on, weights },
+    });
   };
-  if (out === undefined) return store(home);
-  const names = visibleEntries(home).filter((name) => name !== 'training' && !name.startsWith('.'));
-  await buildAtomically(out, async (draft) => {
-    for (const name of names)
-      await cp(join(home, name), join(draft, name), { recursive: true, dereference: true });
+  if (out === undefined) return store(homeOf(source));
+  // Built inside `out`, which may be a mounted volume that nothing can be renamed onto.
+  await withDraft(out, async (draft) => {
+    await copyModel(source, draft, out);
     await store(draft);
+    // The config or manifest makes the folder a model, so it comes last.
+    const isLast = (name: string): number =>
+      Number(/^((adapter_)?config|manifest)\.json$/.test(name));
+    for (const name of visibleEntries(draft).sort((a, b) => isLast(a) - isLast(b)))
+      await rename(join(draft, name), join(out, name));
   });
+}
+
+async function copyModel(source: Source, folder: string, out: string): Promise<void> {
+  const home = homeOf(source);
+  for (const name of visibleEntries(home)) {
+    const isSkipped =
+      name === 'training' ||
+      name.startsWith('.') ||
+      `${resolve(out)}${sep}`.startsWith(`${resolve(home, name)}${sep}`);
+    if (!isSkipped)
+      await cp(join(home, name), join(folder, name), { recursive: true, dereference: true });
+  }
+  if (!source.base) return;
+  // A relative path to the base would not hold from the copy.
+  const { model, revision } = linkTo(source.base);
+  const config = { ...readAdapterConfig(home), base_model_name_or_path: model, revision };
+  await writeAtomically(join(folder, ADAPTER_CONFIG_FILE), formatJson(config));
 }

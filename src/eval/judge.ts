@@ -1,4 +1,5 @@
 /** What every evaluation needs: a model to ask, and files to ask it about. */
+import type { Info } from '../api/responses.js';
 import type { Client } from '../client.js';
 import { answered, type Task } from '../data/batches.js';
 import type { ReadOptions } from '../data/entries.js';
@@ -7,7 +8,9 @@ import type { Reporter } from '../reporter.js';
 import type { Truncation } from '../text/sequence.js';
 
 /** A `Scorer` or a `Client`. */
-export type Judge = Pick<Client, 'score' | 'trajectory' | 'steps'>;
+export type Judge = Pick<Client, 'score' | 'trajectory' | 'steps'> & {
+  info(): Info | Promise<Info>;
+};
 
 export interface Evaluation extends ReadOptions {
   judge: Judge;

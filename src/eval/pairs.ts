@@ -1,17 +1,19 @@
 /** How well a model ranks pairs, at the end and on the way, and how coherent its curves are. */
+import { TOO_LONG } from '../data/batches.js';
 import { Dropped } from '../data/entries.js';
 import { itemsOfPair, type Pair, readPairs } from '../data/pairs.js';
 import { TcrmError } from '../errors.js';
 import { fileName } from '../files.js';
-import { answeredWithProgress, type Evaluation } from './judge.js';
+import { answeredWithProgress, type Evaluation, type Judge } from './judge.js';
 import { correlation, deviation, mean, meanSquare, share, win } from './statistics.js';
 
-export interface Curve {
+interface Curve {
+  truncated?: boolean;
   token_ids: readonly number[];
   rewards: readonly number[];
 }
 
-export type CurvePair = [chosen: Curve, rejected: Curve];
+type CurvePair = [chosen: Curve, rejected: Curve];
 
 const PERCENTILES = Array.from({ length: 11 }, (_, tenth) => 10 * tenth);
 
@@ -31,9 +33,9 @@ function areIdentical(pair: CurvePair, percentile: number): boolean {
   return String(chosen) === String(rejected);
 }
 
-/** Identical beginnings tie, whatever rounding says. */
-function credit(pair: CurvePair, percentile: number): number {
-  if (areIdentical(pair, percentile)) return 0.5;
+/** On a curve that does not look ahead, identical beginnings tie, whatever rounding says. */
+function credit(pair: CurvePair, percentile: number, looksAhead: boolean): number {
+  if (areIdentical(pair, looksAhead ? 100 : percentile)) return 0.5;
   return win(rewardAt(pair[0], percentile), rewardAt(pair[1], percentile));
 }
 
@@ -61,8 +63,9 @@ function expectationTests(curves: readonly Curve[]) {
   });
 }
 
-export function pairMetrics(pairs: readonly CurvePair[]) {
-  const accuracy = (percentile: number) => share(pairs.map((pair) => credit(pair, percentile)));
+export function pairMetrics(pairs: readonly CurvePair[], looksAhead = false) {
+  const accuracy = (percentile: number) =>
+    share(pairs.map((pair) => credit(pair, percentile, looksAhead)));
   const curves = pairs.flat();
   return {
     pairs: pairs.length,
@@ -98,31 +101,26 @@ async function curvesOf(
     reporter,
   );
   const curves = new Map<Pair, CurvePair>();
-  let truncated = 0;
   for await (const [{ pair }, results] of answers) {
-    if (!results) continue;
-    curves.set(
-      pair,
-      results.map(({ token_ids, rewards }) => ({ token_ids, rewards })) as Curve[] as CurvePair,
+    const kept = results?.map(
+      ({ token_ids, rewards, truncated }): Curve => ({ token_ids, rewards, truncated }),
     );
-    if (results.some((result) => result.truncated)) truncated++;
+    if (kept) curves.set(pair, kept as CurvePair);
   }
-  return { curves, truncated };
+  return curves;
 }
 
+const looksAhead = async (judge: Judge): Promise<boolean> => (await judge.info()).curve === 'abc';
+
 /** With `original`, both models are measured on the pairs that both can read. */
-export async function evaluatePairs(
-  path: string,
-  evaluation: Evaluation,
-  original?: Evaluation['judge'],
-) {
+export async function evaluatePairs(path: string, evaluation: Evaluation, original?: Judge) {
   const dropped = new Dropped();
   const all = await readPairs([path], dropped, evaluation);
-  const { curves, truncated } = await curvesOf(path, all, evaluation);
-  const before = original && (await curvesOf(path, all, { ...evaluation, judge: original })).curves;
+  const curves = await curvesOf(path, all, evaluation);
+  const before = original && (await curvesOf(path, all, { ...evaluation, judge: original }));
   const kept = all.filter((pair) => {
     const isScored = curves.has(pair) && (before?.has(pair) ?? true);
-    if (!isScored) dropped.add('too long for the model; --truncate would score them');
+    if (!isScored) dropped.add(TOO_LONG);
     return isScored;
   });
   if (kept.length === 0)
@@ -132,27 +130,32 @@ export async function evaluatePairs(
   const lengthOf = (text: string): number => [...text].length;
   return {
     file: fileName(path),
-    ...pairMetrics(ours),
+    ...pairMetrics(ours, await looksAhead(evaluation.judge)),
     longer_wins: share(
       kept.map(({ chosen, rejected }) => win(lengthOf(chosen), lengthOf(rejected))),
     ),
-    truncated,
+    truncated: ours.filter((pair) => pair.some(({ truncated }) => truncated)).length,
     dropped: dropped.counts,
     original:
       before &&
       compared(
         ours,
         kept.map((pair) => before.get(pair)!),
+        await looksAhead(original),
       ),
   };
 }
 
-function compared(ours: readonly CurvePair[], theirs: readonly CurvePair[]) {
+function compared(
+  ours: readonly CurvePair[],
+  theirs: readonly CurvePair[],
+  theirsLookAhead: boolean,
+) {
   const [now, before] = [ours.flat().map(finalOf), theirs.flat().map(finalOf)];
   return {
     reward_correlation: correlation(now, before),
     reward_difference: Math.sqrt(meanSquare(now.map((reward, i) => reward - before[i]!))),
-    ...pairMetrics(theirs),
+    ...pairMetrics(theirs, theirsLookAhead),
   };
 }
 

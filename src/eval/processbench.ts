@@ -8,7 +8,7 @@ import { mean } from './statistics.js';
 import { type Rule, readSolutions, type Solution, stepMetrics } from './steps.js';
 import { chooseRules } from './thresholds.js';
 
-export interface StepsEvaluation extends Evaluation {
+interface StepsEvaluation extends Evaluation {
   separator: string;
   method?: StepMethod | undefined;
   threshold?: number | undefined;

@@ -41,6 +41,11 @@ const precise = (value: number): string => String(Number(value.toPrecision(3)));
 const withInterval = (share: Share | null): string =>
   share ? `${decimal(share.value)} (${share.interval.map(decimal).join(' to ')})` : '-';
 
+function truncationNotes(parts: readonly { truncated: number }[], unit: string): string[] {
+  const count = parts.reduce((total, { truncated }) => total + truncated, 0);
+  return count > 0 ? [`${count} ${unit} were truncated.`] : [];
+}
+
 const POSITION = 'position in the response, %';
 
 export function pairsReport(results: readonly PairsResult[]): Report {
@@ -157,6 +162,7 @@ export function stepsReport({ method, threshold, chosen_by, f1, files }: StepsRe
   const notes = [
     `The rule is ${method} above ${precise(threshold)}, by ${chosen_by}.`,
     'Intervals are 95%. A solution that is too long is a miss.',
+    ...truncationNotes(files, 'solutions'),
   ];
   const header = ['', 'solutions', 'too long', 'accuracy on wrong', 'accuracy on correct', 'F1'];
   const accuracy = (name: string, shares: (Share | null)[]): Series => ({
@@ -210,6 +216,7 @@ export function bestOfNReport({ score, subsets }: BestOfNResult): Report {
   ];
   const notes = [
     'Intervals are 95%. A prompt with an answer that is too long is a miss; --truncate would score it.',
+    ...truncationNotes(subsets, 'prompts'),
   ];
   return {
     title,

@@ -12,6 +12,7 @@ export interface Solution {
   label: number;
   /** `r_0`, then the reward after each step. Absent if the solution is too long for the model. */
   rewards: number[] | undefined;
+  truncated?: boolean | undefined;
 }
 
 export interface Rule {
@@ -41,7 +42,7 @@ export async function readSolutions(
       steps[0]!.reward - steps[0]!.score,
       ...steps.map(({ reward }) => reward),
     ];
-    solutions.push({ label, rewards });
+    solutions.push({ label, rewards, truncated: results?.[0]?.truncated });
   }
   return solutions;
 }
@@ -76,9 +77,10 @@ function isHit({ label, rewards }: Solution, { method, threshold }: Rule): boole
 export const harmonicMean = (a: number, b: number): number =>
   a + b > 0 ? (2 * a * b) / (a + b) : 0;
 
-export interface StepMetrics {
+interface StepMetrics {
   solutions: number;
   too_long: number;
+  truncated: number;
   /** Null when there is no solution of that kind, and so is the F1. */
   wrong_accuracy: Share | null;
   correct_accuracy: Share | null;
@@ -93,6 +95,7 @@ export function stepMetrics(solutions: readonly Solution[], rule: Rule): StepMet
   return {
     solutions: solutions.length,
     too_long: solutions.filter(({ rewards }) => !rewards).length,
+    truncated: solutions.filter(({ truncated }) => truncated).length,
     wrong_accuracy: wrong,
     correct_accuracy: correct,
     f1: wrong && correct && harmonicMean(wrong.value, correct.value),

@@ -9,7 +9,7 @@ interface Trial {
 }
 
 /** One trial between each two scores at which a verdict changes, in rising order. */
-export function trials(solutions: readonly Solution[], method: StepMethod): Trial[] {
+function trials(solutions: readonly Solution[], method: StepMethod): Trial[] {
   // A solution is a hit from its wrong step's score up to the lowest score of the steps before it.
   const changes = solutions.flatMap(({ label, rewards }) => {
     if (!rewards) return [];

@@ -5,6 +5,7 @@ import { at, quote, TcrmError } from '../errors.js';
 import { formatJson, isFile, type JsonObject, readJson, writeAtomically } from '../files.js';
 import { isSet, type Parameter } from './architectures/architecture.js';
 import {
+  fingerprintOf,
   openSafetensors,
   readTensor,
   type Tensor,
@@ -27,7 +28,7 @@ const configSchema = z.looseObject({
   use_rslora: z.boolean().nullish(),
   alpha_pattern: z.record(z.string(), z.number()).nullish(),
 });
-export type AdapterConfig = z.output<typeof configSchema>;
+type AdapterConfig = z.output<typeof configSchema>;
 
 /** Fields that the tensors themselves show, or that matter only in training. */
 const HARMLESS = new Set([
@@ -46,7 +47,7 @@ const ACCEPTED: Record<string, unknown[]> = {
 };
 
 /** A layer gains `scale B A x`. A is [rank, inputs] and B is [outputs, rank]. */
-export interface Update {
+interface Update {
   a: TensorEntry;
   b: TensorEntry;
   scale: number;
@@ -58,6 +59,7 @@ export interface Adapter {
   updates: Map<string, Update>;
   /** Tensors that are saved whole, such as the head. */
   replacements: Map<string, TensorEntry>;
+  fingerprint: string;
 }
 
 export const isAdapter = (folder: string): boolean => isFile(join(folder, ADAPTER_CONFIG_FILE));
@@ -98,7 +100,12 @@ export async function openAdapter(folder: string): Promise<Adapter> {
     updates.set(`${layer}.weight`, { a, b, scale });
   }
   for (const name of [...updates.keys()].flatMap(factorNames)) tensors.delete(name);
-  return { config, updates, replacements: tensors };
+  if (updates.size === 0) {
+    throw new TcrmError(
+      `${folder}: the adapter has no LoRA weights; under ZeRO-3 or FSDP, gather them before saving`,
+    );
+  }
+  return { config, updates, replacements: tensors, fingerprint: await fingerprintOf(entries) };
 }
 
 function scaleOf(layer: string, rank: number, config: AdapterConfig): number {

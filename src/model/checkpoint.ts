@@ -13,11 +13,11 @@ import {
 import { type Adapter, checkFits, merged, openAdapter, unmergeable } from './adapter.js';
 import { type Architecture, type Parameter, unsupported } from './architectures/architecture.js';
 import { architectureOf } from './architectures/index.js';
-import { calibrationSchema } from './calibration.js';
 import { confine } from './confine.js';
-import { formatVersion } from './format-version.js';
-import { type Head, type Network, parametersOf, SCORE_HEAD } from './network.js';
+import { type Head, LANGUAGE_HEAD, type Network, parametersOf, SCORE_HEAD } from './network.js';
+import { RECORD_FILE, readRecord, type TrainingRecord } from './record.js';
 import {
+  fingerprintOf,
   openSafetensors,
   readChunks,
   type Tensor,
@@ -30,33 +30,12 @@ import type { Weight } from './weights.js';
 export const CONFIG_FILE = 'config.json';
 export const WEIGHTS_FILE = 'model.safetensors';
 export const INDEX_FILE = 'model.safetensors.index.json';
-export const RECORD_FILE = 'tcrm.json';
-
-export const CLOSINGS = ['template', 'end-of-turn'] as const;
-export type CloseOn = (typeof CLOSINGS)[number];
-
-/** What transformers' files cannot say about a model that we trained. */
-const recordSchema = z.object({
-  format_version: formatVersion(1),
-  coherent: z.boolean(),
-  close_on: z.enum(CLOSINGS),
-  training: jsonObject.nullable(),
-  calibration: calibrationSchema.optional(),
-  /** Set when the model is a policy whose log-ratio to `reference` is the reward. */
-  implicit: z
-    .object({
-      beta: z.number().positive(),
-      reference: z.object({ model: z.string(), revision: z.string().nullable() }).nullable(),
-    })
-    .optional(),
-});
-export type TrainingRecord = z.output<typeof recordSchema>;
 
 const indexSchema = z.object({
   weight_map: z.record(z.string(), z.string().regex(/^[^/\\]+$/, 'expected a plain file name')),
 });
 
-export interface Location {
+interface Location {
   path: string;
   base?: Location | undefined;
 }
@@ -71,6 +50,9 @@ export interface Checkpoint {
   tensors: Map<string, TensorEntry>;
   adapter: Adapter | undefined;
   record: TrainingRecord | undefined;
+  /** Of all the weights, and of those that are not the adapter's. */
+  fingerprint: string;
+  baseFingerprint: string;
 }
 
 /** Saved tensors that play no part in a reward. */
@@ -81,7 +63,8 @@ export async function openCheckpoint({ path: folder, base }: Location): Promise<
   const home = base?.path ?? folder;
   const configPath = join(home, CONFIG_FILE);
   const config = readJson(configPath, jsonObject);
-  const { prefix, embeddings } = at(configPath, () => architectureOf(config));
+  const declared = at(configPath, () => architectureOf(config));
+  const { prefix, embeddings } = declared;
 
   const tensors = new Map<string, TensorEntry>();
   const files = weightFiles(home);
@@ -89,6 +72,15 @@ export async function openCheckpoint({ path: folder, base }: Location): Promise<
   for (const file of files) {
     const { entries } = await openSafetensors(join(home, file));
     for (const entry of entries) tensors.set(entry.name, entry);
+  }
+  if (await hasOwnLanguageHead(tensors, declared)) config.tie_word_embeddings = false;
+
+  const [record, baseFingerprint] = [readRecord(folder), await fingerprintOf(tensors.values())];
+  if (base && (record?.base_weights ?? baseFingerprint) !== baseFingerprint) {
+    throw new TcrmError(
+      `${folder} was trained on other weights than those now in ${home}; ` +
+        `restore them, or if only their precision changed, delete base_weights from ${RECORD_FILE}`,
+    );
   }
   const adapter = base && (await openAdapter(folder));
   for (const [name, entry] of adapter?.replacements ?? []) {
@@ -109,17 +101,27 @@ export async function openCheckpoint({ path: folder, base }: Location): Promise<
     head,
     tensors,
     adapter,
-    record: readRecord(folder),
+    record,
+    baseFingerprint,
+    fingerprint: adapter ? `${baseFingerprint}+${adapter.fingerprint}` : baseFingerprint,
   };
 }
 
-/** Thresholds hold only where they were chosen: another closing moves the last step's reward. */
-export const calibrationOf = (record: TrainingRecord | undefined, closeOn: CloseOn) =>
-  record?.close_on === closeOn ? record.calibration : undefined;
+/** transformers ties the language head only if the checkpoint has no different one. */
+async function hasOwnLanguageHead(
+  tensors: ReadonlyMap<string, TensorEntry>,
+  { embeddings }: Architecture,
+): Promise<boolean> {
+  const [head, table] = [tensors.get(LANGUAGE_HEAD), tensors.get(embeddings.name)];
+  return Boolean(head && table && (await fingerprintOf([head])) !== (await fingerprintOf([table])));
+}
 
-export function readRecord(folder: string): TrainingRecord | undefined {
-  const path = join(folder, RECORD_FILE);
-  return isFile(path) ? readJson(path, recordSchema) : undefined;
+/** PEFT's layers do not keep a tie as merged weights would. */
+export function checkLanguageHead({ folder, adapter, architecture }: Checkpoint): void {
+  const tied = architecture.isTied ? [LANGUAGE_HEAD, architecture.embeddings.name] : [];
+  if (adapter?.updates.has(LANGUAGE_HEAD) || tied.some((name) => adapter?.replacements.has(name))) {
+    throw unmergeable(`${folder}: the adapter changes the language head or its embeddings`);
+  }
 }
 
 function weightFiles(folder: string): string[] {
@@ -200,19 +202,17 @@ function findTensors(
     found.set(name, entry);
   }
   const used = new Set(found.values());
-  const extra = [...tensors.values()].find((entry) => !used.has(entry) && !UNUSED.test(entry.name));
+  const [extra] =
+    [...tensors].find(([name, entry]) => !used.has(entry) && !UNUSED.test(name)) ?? [];
   if (extra) {
     throw new TcrmError(
-      `${folder}: tensor ${extra.name} has no place in the model that ${CONFIG_FILE} describes; ` +
+      `${folder}: tensor ${extra} has no place in the model that ${CONFIG_FILE} describes; ` +
         'correct the config, or export the model to ONNX with another tool and serve that file',
       'unsupported',
     );
   }
   return found;
 }
-
-export const writeRecord = (folder: string, record: TrainingRecord): Promise<void> =>
-  writeAtomically(join(folder, RECORD_FILE), formatJson(record));
 
 /** Whether transformers has this head in its token classifier only. */
 export const isTokenHead = ({ name, hasBias }: Head): boolean =>

@@ -2,7 +2,7 @@
 import { TcrmError } from '../errors.js';
 import type { CurveKind } from '../reward/kinds.js';
 import { rewardShares } from './abc.js';
-import { type Checkpoint, findWeights } from './checkpoint.js';
+import { type Checkpoint, checkLanguageHead, findWeights } from './checkpoint.js';
 import { logRatios, REFERENCE_PREFIX } from './implicit.js';
 import { forward, parametersOf } from './network.js';
 import type { Build } from './serving-graph.js';
@@ -46,5 +46,6 @@ function languageWeights(checkpoint: Checkpoint): Map<string, Weight> {
     throw new TcrmError(
       `${folder} is a reward model, but an implicit curve is made from language models; drop --curve`,
     );
+  checkLanguageHead(checkpoint);
   return findWeights(checkpoint, parametersOf({ architecture, predictsTokens: true }));
 }

@@ -9,7 +9,8 @@ import { messageOf, TcrmError } from '../errors.js';
 import { isFile, isFolder, readText, writeAtomically } from '../files.js';
 import type { Reporter } from '../reporter.js';
 import { ADAPTER_CONFIG_FILE, ADAPTER_WEIGHTS_FILE } from './adapter.js';
-import { CONFIG_FILE, INDEX_FILE, RECORD_FILE, shardsOf, WEIGHTS_FILE } from './checkpoint.js';
+import { CONFIG_FILE, INDEX_FILE, shardsOf, WEIGHTS_FILE } from './checkpoint.js';
+import { RECORD_FILE } from './record.js';
 import { TOKENIZER_FILES } from './tokenizer-files.js';
 
 const SMALL_FILES = [CONFIG_FILE, ADAPTER_CONFIG_FILE, RECORD_FILE, ...TOKENIZER_FILES];

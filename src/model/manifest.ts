@@ -3,8 +3,8 @@ import { z } from 'zod';
 import { jsonObject } from '../files.js';
 import { CURVE_KINDS } from '../reward/kinds.js';
 import { calibrationSchema } from './calibration.js';
-import { CLOSINGS } from './checkpoint.js';
 import { formatVersion } from './format-version.js';
+import { CLOSINGS } from './record.js';
 
 export const PRECISIONS = ['fp32', 'fp16'] as const;
 export type Precision = (typeof PRECISIONS)[number];

@@ -28,6 +28,8 @@ export interface Outputs {
   logProbabilities: Value | undefined;
 }
 
+export const LANGUAGE_HEAD = 'lm_head.weight';
+
 /** The head of a sequence classifier. */
 export const SCORE_HEAD: Head = { name: 'score', hasBias: false };
 
@@ -55,7 +57,7 @@ function rewards(hidden: Value, { name, hasBias }: Head, backend: Backend): Valu
 }
 
 export const languageHead = ({ embeddings, isTied }: Architecture): Parameter =>
-  isTied ? embeddings : { ...embeddings, name: 'lm_head.weight' };
+  isTied ? embeddings : { ...embeddings, name: LANGUAGE_HEAD };
 
 function logProbabilities(hidden: Value, architecture: Architecture, backend: Backend): Value {
   const matrix = backend.parameter(languageHead(architecture));

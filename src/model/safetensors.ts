@@ -2,7 +2,7 @@
 import { type FileHandle, open } from 'node:fs/promises';
 import { z } from 'zod';
 import { at, TcrmError } from '../errors.js';
-import { bytesOf, isFile, parseJson, writeAtomically } from '../files.js';
+import { bytesOf, isFile, parseJson, sha256, writeAtomically } from '../files.js';
 import { elementCount } from '../onnx/graph.js';
 import { validate } from '../validate.js';
 import { fromBfloat16, fromFloat16 } from './float16.js';
@@ -24,6 +24,7 @@ export interface Tensor {
 }
 
 const MAX_HEADER_BYTES = 100_000_000;
+const SAMPLE_BYTES = 1 << 16;
 const CHUNK_ELEMENTS = 1 << 22;
 
 const DECODERS: Record<string, { width: number; decode(bytes: ArrayBuffer): Float32Array }> = {
@@ -90,6 +91,22 @@ export async function* readChunks(entry: TensorEntry): AsyncGenerator<Float32Arr
 
 export async function readTensor(entry: TensorEntry): Promise<Tensor> {
   return { shape: entry.shape, values: await readWhole(() => readChunks(entry), entry.shape) };
+}
+
+/** Tells sets of weights apart by the start of each tensor, which takes no time at any size. */
+export async function fingerprintOf(entries: Iterable<TensorEntry>): Promise<string> {
+  const hashes: string[] = [];
+  for (const { path, start, end } of entries) {
+    const file = await open(path);
+    const bytes = await readBytes(
+      file,
+      path,
+      start,
+      Math.max(0, Math.min(end - start, SAMPLE_BYTES)),
+    ).finally(() => file.close());
+    hashes.push(sha256(new Uint8Array(bytes)));
+  }
+  return sha256(hashes.sort().join()).slice(0, 16);
 }
 
 export function writeSafetensors(

@@ -9,6 +9,7 @@ import { isBundle } from './bundle.js';
 import { CONFIG_FILE, INDEX_FILE, WEIGHTS_FILE } from './checkpoint.js';
 import { confine } from './confine.js';
 import { downloadCheckpoint, isHubId } from './hub.js';
+import type { Link } from './record.js';
 import { TOKENIZER_FILE } from './tokenizer-files.js';
 
 export const BUNDLED_MODEL = fileURLToPath(new URL('../../models/tcrm-mini', import.meta.url));
@@ -42,18 +43,17 @@ async function withBase(source: Source, reporter: Reporter): Promise<Source> {
 
 async function findBase(adapter: Source, reporter: Reporter): Promise<Source> {
   const { base_model_name_or_path: model, revision = null } = readAdapterConfig(adapter.path);
-  // As in transformers, a whole model beside the adapter is its base.
-  if (hasWeights(adapter.path)) return adapter;
+  // As in transformers, a whole model beside a local adapter is its base.
+  if (!adapter.commit && hasWeights(adapter.path)) {
+    reporter.note(
+      `${adapter.path} holds both a model and an adapter, so the adapter is applied to that model.`,
+    );
+    return adapter;
+  }
   const remedy = `correct base_model_name_or_path in ${ADAPTER_CONFIG_FILE}`;
   const base = await follow({ model, revision }, adapter, remedy, reporter);
   if (base.kind === 'checkpoint' && !isAdapter(base.path)) return base;
   throw new TcrmError(`${model} is not a whole Hugging Face checkpoint; ${remedy}`);
-}
-
-/** How one model's files name another model. */
-export interface Link {
-  model: string;
-  revision: string | null;
 }
 
 export const linkTo = ({ name, path, commit }: Source): Link => ({
@@ -76,8 +76,11 @@ async function follow(
   remedy: string,
   reporter: Reporter,
 ): Promise<Source> {
-  // A model from the Hub may not name a folder of this machine.
-  const folder = from.commit ? undefined : [model, resolve(from.path, model)].find(isFolder);
+  // A model from the Hub may not name a folder of this machine, and a revision means the Hub.
+  const folder =
+    from.commit || (revision && isHubId(model))
+      ? undefined
+      : [model, resolve(from.path, model)].find(isFolder);
   if (folder) return findFolder(folder, undefined, reporter);
   if (isHubId(model)) return fromHub(model, revision ?? undefined, reporter);
   throw new TcrmError(`${model} does not exist; ${remedy}`);

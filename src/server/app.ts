@@ -1,10 +1,11 @@
 /** Builds the HTTP application. `serve.ts` makes it listen. */
 import { type FastifyInstance, fastify, LogController } from 'fastify';
-import { z } from 'zod';
+import type { z } from 'zod';
 import { LIMITS } from '../api/requests.js';
 import { Events } from '../engine/events.js';
 import { TcrmError } from '../errors.js';
 import type { Scorer } from '../scorer.js';
+import { appOptionsSchema } from './options.js';
 import { limitPendingBytes } from './plugins/admission.js';
 import { requireKey } from './plugins/auth.js';
 import { parseBodies } from './plugins/body.js';
@@ -25,23 +26,6 @@ declare module 'fastify' {
     scorer(): Scorer;
   }
 }
-
-export const appOptionsSchema = z.object({
-  apiKey: z
-    .string()
-    .regex(/^[!-~]+$/, 'expected printable ASCII with no spaces or line breaks')
-    .optional()
-    .describe('key that callers must send'),
-  logLevel: z
-    .enum(['debug', 'info', 'warn', 'error', 'silent'])
-    .default('info')
-    .describe('of the JSON log on stdout; info has a line for each POST'),
-  maxPendingBytes: z
-    .int()
-    .positive()
-    .default(2 ** 28)
-    .describe('bodies in progress past which a request gets 503'),
-});
 
 export interface AppOptions extends z.input<typeof appOptionsSchema> {
   scorer(): Scorer | undefined;

@@ -7,7 +7,7 @@ import { messageOf, TcrmError } from '../errors.js';
 import { optionsSchema } from '../options.js';
 import type { Reporter } from '../reporter.js';
 import { Scorer } from '../scorer.js';
-import { appOptionsSchema, buildApp } from './app.js';
+import { appOptionsSchema } from './options.js';
 
 /** A trainer opens a connection for each rollout of a step, all at once. */
 const BACKLOG = 4096;
@@ -37,6 +37,7 @@ export async function serve(
   const { host, port, apiKey, logLevel, maxPendingBytes, drainTimeout, ...options } = given;
   let scorer: Scorer | undefined;
   const events = new Events();
+  const { buildApp } = await import('./app.js');
   const app = await buildApp({ scorer: () => scorer, events, apiKey, logLevel, maxPendingBytes });
 
   // First, so that a busy port fails at once and probes are answered during a long load.

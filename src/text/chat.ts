@@ -2,8 +2,8 @@
 import { randomUUID } from 'node:crypto';
 import { TcrmError } from '../errors.js';
 import type { JsonObject } from '../files.js';
-import type { CloseOn } from '../model/checkpoint.js';
 import type { ChatSettings } from '../model/manifest.js';
+import type { CloseOn } from '../model/record.js';
 import type { TokenizerFiles } from '../model/tokenizer-files.js';
 import { alignResponse, spansInResponse } from './alignment.js';
 import { markLiterals, unmarkLiterals } from './literals.js';

@@ -22,8 +22,6 @@ export interface Artifacts {
   training: string;
   eval: string;
   optimizer: string;
-  /** The data file, if any weight is frozen. */
-  frozen?: string;
 }
 
 /** Returns the path of each file. */
@@ -54,7 +52,7 @@ export async function writeArtifacts(
   if (placements.length === 0) return artifacts;
   const frozen = join(folder, EXTERNAL_DATA_FILE);
   await buildAtomically(frozen, (draft) => writeDataFile(draft, placements, weights, () => {}));
-  return { ...artifacts, frozen };
+  return artifacts;
 }
 
 function trainingBackend(

@@ -5,8 +5,14 @@ import { at, TcrmError } from '../errors.js';
 import { isFile, type JsonObject, jsonObject, readJson } from '../files.js';
 import type { Architecture, Parameter } from '../model/architectures/architecture.js';
 import { architectureOf } from '../model/architectures/index.js';
-import { type Checkpoint, type CloseOn, findWeights, openCheckpoint } from '../model/checkpoint.js';
+import {
+  type Checkpoint,
+  checkLanguageHead,
+  findWeights,
+  openCheckpoint,
+} from '../model/checkpoint.js';
 import { type Head, type Network, parametersOf, SCORE_HEAD } from '../model/network.js';
+import type { CloseOn } from '../model/record.js';
 import type { Source } from '../model/source.js';
 import {
   readTokenizerFiles,
@@ -62,6 +68,7 @@ async function pretrained(source: Source, settings: Settings): Promise<Base> {
       `${source.name} is a reward model, with no language head; start from a language model`,
     );
   }
+  if (network.predictsTokens) checkLanguageHead(checkpoint);
   // A model that learns its own scores must read them where it does now.
   const keepsClosing = head && settings.objective === 'value';
   return {
@@ -71,7 +78,7 @@ async function pretrained(source: Source, settings: Settings): Promise<Base> {
     config,
     network,
     tokenizer: readTokenizerFiles(checkpoint.tokenizerFolder),
-    closeOn: keepsClosing ? (record?.close_on ?? 'template') : 'end-of-turn',
+    closeOn: settings.close_on ?? (keepsClosing ? (record?.close_on ?? 'template') : 'end-of-turn'),
     weights: startingWeights(checkpoint, network),
   };
 }
@@ -106,7 +113,7 @@ function fresh(source: Source, samples: readonly Sample[], settings: Settings): 
     tokenizer: hasTokenizer
       ? readTokenizerFiles(dirname(path))
       : at(path, () => learnTokenizer(samples.flatMap(textsOf), architecture.vocabularySize)),
-    closeOn: 'end-of-turn',
+    closeOn: settings.close_on ?? 'end-of-turn',
     weights: new Map(
       parametersOf(network).map((parameter) => [
         parameter.name,

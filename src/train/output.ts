@@ -1,7 +1,6 @@
 /** What a run leaves behind: the weights, the tokenizer, and a record of how they were made. */
 import { fileName, type JsonObject } from '../files.js';
-import type { Calibration } from '../model/calibration.js';
-import { writeRecord } from '../model/checkpoint.js';
+import { type TrainingRecord, writeRecord } from '../model/record.js';
 import { linkTo } from '../model/source.js';
 import { writeTokenizerFiles } from '../model/tokenizer-files.js';
 import type { Dataset } from './dataset.js';
@@ -22,7 +21,7 @@ interface Outcome {
   state: State;
   steps: number;
   heldOut?: Metrics | undefined;
-  calibration?: Calibration | undefined;
+  calibration?: TrainingRecord['calibration'];
 }
 
 /** Returns the summary that it stores with the model. */
@@ -44,13 +43,16 @@ export async function saveModel(
     settings: settingsInUse(settings),
     held_out: heldOut ?? null,
   };
-  const reference = hasReference(settings) ? linkTo(base.source) : null;
+  const reference = hasReference(settings)
+    ? { ...linkTo(base.source), weights: base.checkpoint!.fingerprint }
+    : null;
   await writeTokenizerFiles(out, chat.files);
   await writeRecord(out, {
     format_version: 1,
     coherent: OBJECTIVES[settings.objective].isCoherent(settings),
     close_on: base.closeOn,
     training,
+    base_weights: settings.lora_rank ? base.checkpoint!.baseFingerprint : undefined,
     calibration,
     implicit: isImplicit(settings) ? { beta: settings.beta, reference } : undefined,
   });

@@ -49,10 +49,11 @@ export class RunFolder {
     const saved = at(this.#checkpoint, () =>
       validate(progressSchema, parseJson(metadata.tcrm ?? '')),
     );
-    // A setting that is newer than the run was at its default.
+    // What is newer than the run cannot differ, except a setting that has left its default.
     const original: JsonObject = {
       ...settingsSchema.parse({}),
       max_batch_tokens: undefined,
+      base_weights: identity.base_weights,
       ...saved.identity,
     };
     for (const key of Object.keys({ ...original, ...identity })) {

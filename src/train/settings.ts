@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import { CLOSINGS } from '../model/record.js';
 import { DEFAULT_BETA } from '../reward/kinds.js';
 import { TRUNCATIONS } from '../text/sequence.js';
 
@@ -80,6 +81,12 @@ export const settingsSchema = z.object({
     .enum(TRUNCATIONS)
     .default('none')
     .describe('what an over-long row loses; none drops the row'),
+  close_on: z
+    .enum(CLOSINGS)
+    .optional()
+    .describe(
+      'where the reward is read (default: end-of-turn; for value, where the base reads it)',
+    ),
   holdout: z.number().min(0).lt(1).default(0.05).describe('share of the data kept for evaluation'),
   seed: z.int().default(0).describe('for the split, the order and fresh weights'),
 });

@@ -2,15 +2,8 @@
 import { join } from 'node:path';
 import { chooseDevice, deviceName } from '../engine/device.js';
 import { TcrmError } from '../errors.js';
-import {
-  isFolder,
-  isVacant,
-  type JsonObject,
-  sha256,
-  sha256OfFile,
-  visibleEntries,
-} from '../files.js';
-import { readRecord } from '../model/checkpoint.js';
+import { isFolder, isVacant, type JsonObject, sha256, visibleEntries } from '../files.js';
+import { readRecord } from '../model/record.js';
 import type { Reporter } from '../reporter.js';
 import { writeArtifacts } from './artifacts.js';
 import { type Dataset, type DatasetOptions, readDataset } from './dataset.js';
@@ -23,7 +16,7 @@ import { hasReference, LEARNING_RATES } from './settings.js';
 import { initialState, Trainer } from './trainer.js';
 import { tuningOf } from './tuning.js';
 
-export interface TrainOptions extends DatasetOptions {
+interface TrainOptions extends DatasetOptions {
   out: string;
   resume: boolean;
   device: string;
@@ -49,14 +42,13 @@ export async function train(options: TrainOptions, reporter: Reporter): Promise<
   const totalSteps =
     settings.max_steps ?? settings.epochs * Math.ceil(dataset.train.length / settings.batch_size);
   const tuning = tuningOf(base, settings, chat.settings.closing_ids.at(-1));
-  const artifacts = await writeArtifacts(folder.path, base.network, tuning, settings);
   const identity = {
     ...settings,
     // It changes only the rounding, and lowering it is the remedy for running out of memory.
     max_batch_tokens: undefined,
     total_steps: totalSteps,
     base_config: sha256(JSON.stringify(base.config)),
-    frozen_weights: artifacts.frozen && (await sha256OfFile(artifacts.frozen)),
+    base_weights: base.checkpoint?.fingerprint,
     data: dataset.fingerprint,
   };
 
@@ -67,6 +59,7 @@ export async function train(options: TrainOptions, reporter: Reporter): Promise<
     ? await folder.restore(identity)
     : { state: await initialState(tuning), step: 0 };
   if (!resumes) await folder.save(start.state, 0, identity);
+  const artifacts = await writeArtifacts(folder.path, base.network, tuning, settings);
   const trainer = new Trainer(artifacts, start.state, settings, {
     device,
     threads: options.threads,
@@ -93,7 +86,8 @@ export async function train(options: TrainOptions, reporter: Reporter): Promise<
   } catch (error) {
     if (!(error instanceof Diverged)) throw error;
     const [{ state, step }, kept] = [await folder.read(identity), join(folder.path, 'last-good')];
-    if (step === 0) throw error;
+    if (step === 0)
+      throw new TcrmError(`${error.message}. No step was saved, so delete ${out} first`);
     await saveModel({ ...output, out: kept }, { state, steps: step });
     throw new TcrmError(`${error.message}. The model of step ${step} is kept in ${kept}`);
   } finally {
@@ -124,6 +118,11 @@ async function fillTargets(
   );
   const responses = examples.flatMap((example) => example.responses);
   if (responses.length === 0) return;
+  if (examples.length < dataset.train.length + dataset.heldOut.length) {
+    reporter.note(
+      `warning: only some rows have a reward. The other ${examples.length}, such as ${examples[0]!.place}, take the base's score, which may be on another scale.`,
+    );
+  }
   const targets = await folder.remembered('base_rewards', async () => {
     if (stepsDone > 0)
       throw new TcrmError(

@@ -1,6 +1,7 @@
 /** Runs the training artifacts: losses, gradients and optimizer steps. */
 import { type InferenceSession, Tensor as OrtTensor } from 'onnxruntime-node';
 import { createSession, type SessionOptions } from '../engine/session.js';
+import { messageOf, TcrmError } from '../errors.js';
 import type { Tensor } from '../model/safetensors.js';
 import { readWhole } from '../model/weights.js';
 import { adamwFeeds, gradientName, momentNames, updatedName } from './adamw.js';
@@ -89,7 +90,14 @@ export class Trainer {
   async #run(graph: string, feeds: Tensors): Promise<Tensors> {
     if (!this.#sessions.has(graph))
       this.#sessions.set(graph, await createSession(graph, this.#options));
-    return this.#sessions.get(graph)!.run({ ...this.#state, ...feeds });
+    return this.#sessions
+      .get(graph)!
+      .run({ ...this.#state, ...feeds })
+      .catch((error) => {
+        throw new TcrmError(
+          `ONNX Runtime failed: ${messageOf(error).trim()}; if memory ran out, lower --max-batch-tokens and pass --resume`,
+        );
+      });
   }
 
   async *#passes(graph: string, examples: readonly Example[]) {

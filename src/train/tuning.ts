@@ -37,6 +37,11 @@ export function tuningOf(base: Base, settings: Settings, closingId?: number): Tu
 function lowRank(base: Base, rank: number, { lora_alpha, seed }: Settings): Tuning {
   const { checkpoint, network, source } = base;
   if (!checkpoint) throw new TcrmError('a fresh model has nothing to adapt; drop --lora-rank');
+  if (source.base?.path === source.path) {
+    throw new TcrmError(
+      `${source.path} holds both a model and an adapter; put them in separate folders`,
+    );
+  }
   const { adapter } = checkpoint;
   if (adapter) checkSameShape(adapter, rank, lora_alpha);
   const alpha = lora_alpha ?? 2 * rank;

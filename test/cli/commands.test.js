@@ -10,19 +10,25 @@ process.env.CUDA_VISIBLE_DEVICES = '-1';
 
 const numbersIn = (text) => text.match(/-?\d+(\.\d+)?/g).map(Number);
 
-t.test("the README's request gives the README's reply, from the bundled model", async (t) => {
+t.test("the README's requests give the README's replies, from the bundled model", async (t) => {
   const readme = readFileSync(new URL('../../README.md', import.meta.url), 'utf8');
-  const [, route, body, reply] = /curl .*:8080(\/\w+) .*?'(\{.*?\})'.*?```json\n(.*?)```/s.exec(
-    readme,
+  const examples = [
+    ...readme.matchAll(/curl \S*:8080(\/\w+) .*?'(\{.*?\})'.*?```json\n(.*?)```/gs),
+  ];
+  t.same(
+    examples.map(([, route]) => route),
+    ['/trajectory', '/steps'],
   );
   const server = await startServer(t);
-  const answer = JSON.stringify(await server.post(route, JSON.parse(body)));
-  const shown = JSON.stringify(JSON.parse(reply));
-  t.equal(answer.replace(/-?\d[\d.]*/g, '0'), shown.replace(/-?\d[\d.]*/g, '0'));
-  t.ok(
-    numbersIn(answer).every((value, i) => Math.abs(value - numbersIn(shown)[i]) < 0.006),
-    'to the digits shown',
-  );
+  for (const [, route, body, reply] of examples) {
+    const answer = JSON.stringify(await server.post(route, JSON.parse(body)));
+    const shown = JSON.stringify(JSON.parse(reply));
+    t.equal(answer.replace(/-?\d[\d.]*/g, '0'), shown.replace(/-?\d[\d.]*/g, '0'));
+    t.ok(
+      numbersIn(answer).every((value, i) => Math.abs(value - numbersIn(shown)[i]) < 0.006),
+      'to the digits shown',
+    );
+  }
 
   server.child.kill('SIGTERM');
   t.match(await server.finished, {

@@ -1,4 +1,4 @@
-import { existsSync, readFileSync } from 'node:fs';
+import { copyFileSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
 import { assertClose } from '../helpers/assertions.js';
@@ -162,5 +162,9 @@ t.test('calibration is stored with a checkpoint or a bundle, and /steps follows 
   t.equal((await scorer.steps(items[0])).calibrated, false);
 
   await t.rejects(json('calibrate', solutions, '--model', model, '--out', copy), /not empty/);
-  t.ok(existsSync(join(copy, 'model.safetensors')));
+  const retrained = await tinyCheckpoint({
+    edit: (weights) => weights.get('score.weight').values.fill(1),
+  });
+  copyFileSync(join(retrained, 'model.safetensors'), join(copy, 'model.safetensors'));
+  t.equal((await openScorer(t, copy)).info().calibrated, false, 'other weights');
 });

@@ -27,16 +27,20 @@ t.test(
   async (t) => {
     const { url } = await startServer(t, ['--device', 'cpu']);
     const explain = async (response, variables) =>
-      (await tcrm(['explain', '--url', url, '--prompt', '', '--response', response], variables))
-        .stdout;
+      (
+        await tcrm(
+          ['explain', '--url', url, '--prompt', 'What is 17 + 25?', '--response', response],
+          variables,
+        )
+      ).stdout;
 
-    const coloured = await explain('I won, then broke my leg', { FORCE_COLOR: '1', NO_COLOR: '' });
+    const coloured = await explain('17 + 25 = 32', { FORCE_COLOR: '1', NO_COLOR: '' });
     t.match(
       coloured,
-      '\x1b[38;5;16;48;5;208m broke\x1b[0m',
+      '\x1b[38;5;16;48;5;208m32\x1b[0m',
       'the largest drop is the strongest orange',
     );
-    t.match(coloured, /\nReward -0.41 .*\n {2}-1.44 {2}" broke"\n/);
+    t.match(coloured, /\nReward -3.20 .*\n {2}-2.72 {2}"32"\n/);
 
     const plain = await explain('I won\x1b[2J\r\u009B\u202E\n\nThen I lost', {
       FORCE_COLOR: '1',
@@ -49,8 +53,8 @@ t.test(
 
 t.test('every command has an example in its help', async (t) => {
   const { stdout } = await tcrm(['--help']);
-  const names = [...stdout.matchAll(/^ {2}(\w+) \[options\]/gm)].map(([, name]) => name);
+  const names = [...stdout.matchAll(/^ {2}(?!help)(\w+) /gm)].map(([, name]) => name);
   t.same(names, ['serve', 'export', 'train', 'eval', 'calibrate', 'score', 'explain', 'doctor']);
-  for (const name of names)
-    t.match((await tcrm([name, '--help'])).stdout, `Example:\n  tcrm ${name}`);
+  for (const name of [...names, 'eval steps'])
+    t.match((await tcrm([...name.split(' '), '--help'])).stdout, `Example:\n  tcrm ${name}`);
 });

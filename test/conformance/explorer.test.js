@@ -50,8 +50,9 @@ t.test('it opens on an example, with the numbers that the API gives', async (t) 
   const responses = await page
     .locator('#responses textarea')
     .evaluateAll((boxes) => boxes.map(({ value }) => value));
+  const prompt = await page.inputValue('#prompt');
   const { results } = await bundled.post('/trajectory', {
-    items: responses.map((response) => ({ prompt: '', response })),
+    items: responses.map((response) => ({ prompt, response })),
   });
   t.same(
     await textsOf(page, '.tokens'),
@@ -66,13 +67,13 @@ t.test('it opens on an example, with the numbers that the API gives', async (t) 
   t.equal(await page.locator('#plot polyline').count(), 2);
   t.ok(await page.locator('#warning').isHidden());
 
-  const fell = page.locator('.token', { hasText: 'fell' });
-  await fell.hover();
+  const slip = page.locator('.token', { hasText: '39' }).first();
+  await slip.hover();
   t.match(
     await page.textContent('#readout'),
-    `Response 2, " fell": ${results[1].increments[results[1].tokens.indexOf(' fell')].toFixed(2)}`,
+    `Response 2, "39": ${results[1].increments[results[1].tokens.indexOf('39')].toFixed(2)}`,
   );
-  t.match(await fell.getAttribute('class'), /down.*pointed/);
+  t.match(await slip.getAttribute('class'), /down.*pointed/);
   if (process.env.UPDATE_TABLES)
     await page.screenshot({
       path: fileURLToPath(new URL('../../docs/explorer.png', import.meta.url)),
@@ -81,15 +82,16 @@ t.test('it opens on an example, with the numbers that the API gives', async (t) 
   const { x, y, width, height } = await page.locator('.marker').boundingBox();
   await page.locator('.token').first().hover();
   await page.mouse.move(x + width / 2, y + height / 2);
-  t.same(await textsOf(page, '.pointed'), [' fell'], 'the plot points at the text too');
+  t.same(await textsOf(page, '.pointed'), ['39'], 'the plot points at the text too');
 
   await page.locator('#threshold').fill('-1');
   t.equal(await page.locator('.wrong').count(), 0);
   await page.locator('#threshold').fill('1');
-  t.same([await page.locator('.wrong').count(), await page.locator('.first').count()], [4, 2]);
+  t.same([await page.locator('.wrong').count(), await page.locator('.first').count()], [6, 2]);
   await page.selectOption('#method', 'sigmoid_ratio');
   await settled();
-  t.equal(await page.inputValue('#threshold'), '0.8');
+  const { calibration } = await (await fetch(`${bundled.url}/info`)).json();
+  t.equal(await page.inputValue('#threshold'), calibration.thresholds.sigmoid_ratio.toFixed(2));
   await finish();
 });
 

@@ -39,6 +39,14 @@ t.test('pairs', async (t) => {
   t.same(all.at(-1), { percentile: 100, bias: 0, squared_error: 0, correlation: null });
 });
 
+t.test('a curve that looks ahead can part identical beginnings', async (t) => {
+  const pairs = [[curve([1, 2, 3], [0, 2, 3]), curve([1, 2, 4], [0, -2, -3])]];
+  t.same(
+    [true, false].map((looksAhead) => pairMetrics(pairs, looksAhead).middle_accuracy.value),
+    [1, 0.5],
+  );
+});
+
 t.test("Wilson's interval, on Newcombe's (1998) examples", async (t) => {
   const of = (hits, count) =>
     share(Array.from({ length: count }, (_, i) => Number(i < hits))).interval;
@@ -153,7 +161,7 @@ t.test('RewardBench 2', async (t) => {
     'no spread',
   );
   assertClose(t, scoreOf(TIES[1], contest('Ties', 'tied:1', [3, 3], [3])), 0.3, 1e-12, 'nor a gap');
-  assertClose(t, scoreOf(TIES[1], contest('Ties', 'tied:1', undefined)), 0.29, 1e-12, 'too long');
+  assertClose(t, scoreOf(TIES[1], contest('Ties', 'tied:1', undefined)), 0.3, 1e-12, 'too long');
   for (const rows of [TIES.slice(1), [...TIES, { ...TIES[0] }], [contest('Ties', '7', [1], [0])]])
     t.throws(() => scoreOf(...rows), /here: id: Ties needs one row/);
 });

@@ -68,7 +68,12 @@ async function mockHub(t) {
 t.test('downloads what is needed, once, into the standard layout', async (t) => {
   const { hub, fetchModel, tasks, repository } = await mockHub(t);
   const snapshot = join(repository, 'snapshots', COMMIT);
-  t.same(await fetchModel(), { kind: 'checkpoint', path: snapshot, name: 'org/model' });
+  t.same(await fetchModel(), {
+    kind: 'checkpoint',
+    path: snapshot,
+    name: 'org/model',
+    commit: COMMIT,
+  });
   await fetchModel();
   t.same(hub.downloads, Object.keys(FILES).slice(0, 4));
   t.equal(readFileSync(join(repository, 'refs/refs/pr/1'), 'utf8'), COMMIT);

@@ -48,7 +48,7 @@ export const megabytes = ({ child }) =>
 export const percentile = (values, share) =>
   values.toSorted((a, b) => a - b)[Math.floor(share * (values.length - 1))];
 
-export const randomIds = (random, length) => Array.from({ length }, () => 1 + random.integer(6000));
+export const randomIds = (random, length) => Array.from({ length }, () => 1 + random.integer(4000));
 
 const WORDS = [
   'I',

@@ -1,16 +1,24 @@
 // Whole runs of the objectives that do not train on pairs, and of adapters.
-import { readdirSync, readFileSync, renameSync } from 'node:fs';
+import {
+  copyFileSync,
+  readdirSync,
+  readFileSync,
+  renameSync,
+  rmSync,
+  writeFileSync,
+} from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
 import { correlation, meanSquare } from '../../dist/eval/statistics.js';
+import { writeSafetensors } from '../../dist/model/safetensors.js';
 import { Random } from '../../dist/random.js';
 import { SILENT } from '../../dist/reporter.js';
 import { assertClose } from '../helpers/assertions.js';
 import {
+  byteTokenizer,
   editJson,
   openScorer,
   readJson,
-  realTokenizer,
   scratch,
   tinyCheckpoint,
   writeLines,
@@ -43,19 +51,23 @@ t.test('value makes a reward model coherent with no labels, and keeps its scores
 });
 
 t.test("value reads an imported model's score where that model does", async (t) => {
-  const base = await tinyCheckpoint({
-    tokenizer: realTokenizer('qwen3'),
-    config: { vocab_size: 151_669, hidden_size: 8 },
-  });
+  const chatTemplate =
+    "{% for message in messages %}{{ message.content + eos_token + '\\n' }}{% endfor %}";
+  const base = await tinyCheckpoint({ tokenizer: { ...byteTokenizer(), chatTemplate } });
   const settings = { objective: 'value', max_steps: 1, lora_rank: 1, learning_rate: 1e-9 };
   const { out } = await runTraining(settings, { base, data: [writeLines(rows.slice(0, 1))] });
   const [[before], [after]] = [
     await curvesOf(t, base, rows.slice(0, 1)),
     await curvesOf(t, out, rows.slice(0, 1)),
   ];
-  t.same(after.token_ids.slice(-2), [151_645, 198]);
+  t.same(after.token_ids.slice(-2), [0, 11]);
   assertClose(t, after.reward, before.reward, 1e-5);
   t.ok(logOf(out)[0].final_error < 1e-10);
+  const told = await runTraining(
+    { ...settings, close_on: 'end-of-turn' },
+    { base, data: [writeLines(rows.slice(0, 1))] },
+  );
+  t.equal(readJson(join(told.out, 'tcrm.json')).close_on, 'end-of-turn');
 });
 
 t.test('value takes rewards, on text or ids, and the rest from the base', async (t) => {
@@ -170,7 +182,7 @@ t.test('an adapter', async (t) => {
     const other = await tinyCheckpoint({ family: 'gpt2', isLanguageModel: true, edit });
     await t.rejects(
       runTraining(settings, { base: other, data, out: again, resume: true }),
-      /cannot resume: frozen_weights/,
+      /cannot resume: base_weights/,
     );
     await runTraining(settings, { base, data, out: again, resume: true });
     t.ok(weightsOf(again).equals(weightsOf(out)));
@@ -179,6 +191,9 @@ t.test('an adapter', async (t) => {
   await t.test('is refused where merging would be wrong', async (t) => {
     const path = join(out, 'adapter_config.json');
     const config = readJson(path);
+    // Without the record, as if PEFT had made it.
+    const record = readFileSync(join(out, 'tcrm.json'));
+    rmSync(join(out, 'tcrm.json'));
     const faults = [
       [{ use_dora: true }, /use_dora = true is not implemented; merge/],
       [{ init_lora_weights: 'pissa' }, /init_lora_weights = "pissa"/],
@@ -203,6 +218,14 @@ t.test('an adapter', async (t) => {
       await t.rejects(openScorer(t, out), pattern);
     }
     editJson(path, config);
+    const edit = (weights) => weights.get('transformer.ln_f.bias').values.fill(0);
+    const retrained = await tinyCheckpoint({ family: 'gpt2', isLanguageModel: true, edit });
+    copyFileSync(join(retrained, 'model.safetensors'), join(base, 'model.safetensors'));
+    writeFileSync(join(out, 'tcrm.json'), record);
+    await t.rejects(openScorer(t, out), /was trained on other weights/);
+    rmSync(join(out, 'tcrm.json'));
+    await writeSafetensors(join(out, 'adapter_model.safetensors'), new Map(), {});
+    await t.rejects(openScorer(t, out), /has no LoRA weights/);
     renameSync(base, `${base}-moved`);
     await t.rejects(
       openScorer(t, out),

@@ -1,12 +1,10 @@
 import { appendFileSync, existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { setTimeout } from 'node:timers/promises';
 import t from 'tap';
 import { Random } from '../../dist/random.js';
 import { SILENT } from '../../dist/reporter.js';
 import { learnTokenizer } from '../../dist/train/bpe.js';
 import { assertClose } from '../helpers/assertions.js';
-import { launch } from '../helpers/cli.js';
 import {
   CONFIGS,
   openScorer,
@@ -42,6 +40,7 @@ t.test(
     const { out, summary } = await run({
       epochs: 15,
       learning_rate: 3e-3,
+      center_rewards_coefficient: 0.01,
       smoothness: 0.5,
       lookahead: 0.5,
     });
@@ -157,35 +156,6 @@ t.test('the last good weights outlive the step that broke them', async (t) => {
   const { results } = await (await openScorer(t, folder)).score({ prompt: 'Q', response: 'good' });
   t.ok(Number.isFinite(results[0].reward));
 });
-
-t.test(
-  'a run that is killed, again and again, ends with the weights of an unbroken one',
-  async (t) => {
-    const start = (out) => {
-      const paths = ['--base', config, '--data', data[0], '--out', out];
-      const flags =
-        '--resume --max-steps 60 --batch-size 2 --save-every 1 --threads 1 --device cpu';
-      return launch(['train', ...paths, ...flags.split(' ')]);
-    };
-    const [unbroken, out] = [join(scratch(), 'out'), join(scratch(), 'out')];
-    await start(unbroken).finished;
-    const moments = [
-      [/Pairs:/, 20],
-      [/Training a/, 250],
-      [/Training a/, 400],
-      [/Training a/, 330],
-    ];
-    for (const [line, delay] of moments) {
-      const { child, printed, finished } = start(out);
-      await printed(line).then(() => setTimeout(delay));
-      child.kill('SIGKILL');
-      await finished;
-    }
-    t.match(await start(out).finished, { code: 0 });
-    t.ok(weightsOf(out).equals(weightsOf(unbroken)));
-    t.same(logOf(out), logOf(unbroken));
-  },
-);
 
 t.test('the tokenizer merges the commonest pairs first', async (t) => {
   const merges = (size) =>

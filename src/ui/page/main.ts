@@ -6,10 +6,13 @@ import { byId } from './dom.js';
 import { showEditors, typedResponses } from './editors.js';
 import { drawPlot } from './plot.js';
 
-const EXAMPLE = [
-  'I won the race.\n\nMy friends cheered for me.',
-  'I won the race.\n\nThen I fell and broke my leg.',
-];
+const EXAMPLE = {
+  prompt: 'What is 17 + 25 - 8 + 6?',
+  responses: [
+    '17 + 25 = 42\n\n42 - 8 = 34\n\n34 + 6 = 40',
+    '17 + 25 = 42\n\n42 - 8 = 39\n\n39 + 6 = 45',
+  ],
+};
 
 const THRESHOLD_RANGES: Record<string, [number, number]> = {
   sigmoid_difference: [-1, 1],
@@ -150,5 +153,6 @@ form.addEventListener('keydown', ({ key, ctrlKey, metaKey }) => {
 method.addEventListener('change', score);
 window.addEventListener('resize', () => redraw());
 
-showEditors(EXAMPLE);
+byId<HTMLTextAreaElement>('prompt').value = EXAMPLE.prompt;
+showEditors(EXAMPLE.responses);
 await score();
