@@ -21,7 +21,7 @@ BATCH_SIZES = {"ethics-util": 32, "hh-harmless": 8}
 BUDGET = "--lora-rank 16 --learning-rate 5e-4 --max-length 256 --truncate left"
 VALUE_BUDGETS = {
     "ethics-util": "--batch-size 16",
-    "hh-harmless": "--batch-size 4 --max-length 256 --truncate left",
+    "hh-harmless": "--batch-size 4 --max-steps 70 --max-length 256 --truncate left",
 }
 # Without it, the detached targets let the offset of the rewards run away.
 CENTRED = "--center-rewards-coefficient 0.01"

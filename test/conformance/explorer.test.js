@@ -2,6 +2,7 @@ import { execFileSync } from 'node:child_process';
 import { fileURLToPath } from 'node:url';
 import { chromium } from 'playwright-core';
 import t from 'tap';
+import { assertClose } from '../helpers/assertions.js';
 import { startServer } from '../helpers/cli.js';
 import { tinyCheckpoint } from '../helpers/models.js';
 
@@ -76,6 +77,7 @@ t.test('it opens on an example, with the numbers that the API gives', async (t) 
   t.match(await slip.getAttribute('class'), /down.*pointed/);
   if (process.env.UPDATE_TABLES)
     await page.screenshot({
+      fullPage: true,
       path: fileURLToPath(new URL('../../docs/explorer.png', import.meta.url)),
     });
 
@@ -91,7 +93,12 @@ t.test('it opens on an example, with the numbers that the API gives', async (t) 
   await page.selectOption('#method', 'sigmoid_ratio');
   await settled();
   const { calibration } = await (await fetch(`${bundled.url}/info`)).json();
-  t.equal(await page.inputValue('#threshold'), calibration.thresholds.sigmoid_ratio.toFixed(2));
+  assertClose(
+    t,
+    Number(await page.inputValue('#threshold')),
+    calibration.thresholds.sigmoid_ratio,
+    1e-9,
+  );
   await finish();
 });
 

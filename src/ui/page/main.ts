@@ -101,7 +101,8 @@ function show(
   const [used] = verdicts;
   if (threshold.dataset.method !== used!.method) {
     const [min, max] = THRESHOLD_RANGES[used!.method]!;
-    Object.assign(threshold, { min, max, value: used!.threshold });
+    const value = used!.threshold;
+    Object.assign(threshold, { min: Math.min(min, value), max: Math.max(max, value), value });
     threshold.dataset.method = used!.method;
   }
   method.value = used!.method;

@@ -22,8 +22,6 @@ MODELS = {
 WORKLOADS = {"no prompt": ((0, 0), (8, 28), 32), "chat": ((50, 130), (15, 70), 8)}
 WORDS = "the a my dog cat house friend work day went saw had was to and with good new"
 SETTINGS = "--learning-rate 1e-5 --schedule constant --warmup-ratio 0 --weight-decay 0 --holdout 0"
-# Each side runs with each, and keeps its best.
-PASS_TOKENS = (1024, 4096)
 
 
 def write_pairs(path: Path, workload: str) -> int:
@@ -69,18 +67,11 @@ def compare(folder: Path, model: str, workload: str, args: argparse.Namespace) -
     # One step gives both sides the same head and adapter to start from.
     peak_megabytes([*common, "--base", base, "--out", str(start), "--max-steps", "1"])
 
-    runs: list[list[dict[str, Any]]] = [[], []]
-    for tokens in map(str, PASS_TOKENS):
-        out, log = folder / tokens, folder / f"{tokens}.jsonl"
-        own = ["--base", str(start), "--out", str(out), "--max-steps", steps]
-        runs[0].append(
-            measure([*common, *own, "--max-batch-tokens", tokens], out / "training/log.jsonl")
-        )
-        peer = [sys.executable, str(ROOT / "bench/training_peer.py"), str(start), str(pairs)]
-        runs[1].append(
-            measure([*peer, str(log), steps, tokens, str(args.threads), args.device], log)
-        )
-    ours, theirs = (min(side, key=lambda run: run["seconds"]) for side in runs)
+    out, log, tokens = folder / "out", folder / "peer.jsonl", str(args.max_batch_tokens)
+    own = ["--base", str(start), "--out", str(out), "--max-steps", steps]
+    ours = measure([*common, *own, "--max-batch-tokens", tokens], out / "training/log.jsonl")
+    peer = [sys.executable, str(ROOT / "bench/training_peer.py"), str(start), str(pairs)]
+    theirs = measure([*peer, str(log), steps, tokens, str(args.threads), args.device], log)
     if abs(ours["loss"] - theirs["loss"]) > 2e-3 * theirs["loss"]:
         sys.exit(f"{model}, {workload}: the losses differ: {ours['loss']} and {theirs['loss']}")
     speeds = [f"{theirs['tokens'] / run['seconds']:,.0f}" for run in (ours, theirs)]
@@ -93,6 +84,7 @@ def main() -> None:
     parser.add_argument("--threads", type=int, default=os.cpu_count())
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--steps", type=int, default=4, help="the small model takes ten times more")
+    parser.add_argument("--max-batch-tokens", type=int, default=1024)
     parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
     args = parser.parse_args()
     print("| model | pairs | tcrm, tokens/s | PyTorch | ratio | tcrm, peak MB | PyTorch |")
