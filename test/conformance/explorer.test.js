@@ -22,7 +22,7 @@ const bundled = await startServer(t, ['--device', 'cpu']);
 
 /** Also asserts that the page raised no error, fell no policy and asked no other server. */
 async function open(t, { url }, options = {}) {
-  const page = await browser.newPage({ viewport: { width: 1180, height: 850 }, ...options });
+  const page = await browser.newPage({ viewport: { width: 1180, height: 1010 }, ...options });
   const faults = [];
   page.on('pageerror', ({ message }) => faults.push(message));
   page.on(
@@ -77,7 +77,6 @@ t.test('it opens on an example, with the numbers that the API gives', async (t) 
   t.match(await slip.getAttribute('class'), /down.*pointed/);
   if (process.env.UPDATE_TABLES)
     await page.screenshot({
-      fullPage: true,
       path: fileURLToPath(new URL('../../docs/explorer.png', import.meta.url)),
     });
 
