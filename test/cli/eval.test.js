@@ -4,6 +4,7 @@ import t from 'tap';
 import { assertClose } from '../helpers/assertions.js';
 import { startServer, tcrm } from '../helpers/cli.js';
 import { openScorer, scratch, tinyCheckpoint, writeLines } from '../helpers/models.js';
+import { exported } from '../helpers/rivals.js';
 
 const model = await tinyCheckpoint();
 const scorer = await openScorer(t, model);
@@ -144,18 +145,17 @@ t.test('calibration is stored with a checkpoint or a bundle, and /steps follows 
     const { results } = await calibrated.steps({ ...items[0], method: 'sigmoid_ratio' });
     t.equal(results[0].threshold, calibration.thresholds.sigmoid_ratio);
   };
-  const [copy, bundle, later] = ['copy', 'bundle', 'later'].map((name) => join(scratch(), name));
+  const copy = join(scratch(), 'copy');
   await json('calibrate', solutions, '--model', model, '--out', copy, ...ONE_BREAK);
   await assertCalibrated(copy);
-  await json('export', copy, '--out', later);
-  await assertCalibrated(later);
+  await assertCalibrated(await exported(copy));
   t.equal(
     (await openScorer(t, copy, { closeOn: 'end-of-turn' })).info().calibrated,
     false,
     'another closing',
   );
 
-  await json('export', model, '--out', bundle);
+  const bundle = await exported(model);
   t.match((await openScorer(t, bundle)).info(), { calibrated: false, calibration: null });
   await json('calibrate', solutions, '--model', bundle, ...ONE_BREAK);
   await assertCalibrated(bundle);

@@ -1,4 +1,5 @@
 import t from 'tap';
+import { program } from '../../dist/cli/program.js';
 import { segmentsOf } from '../../dist/ui/segments.js';
 import { startServer, tcrm } from '../helpers/cli.js';
 
@@ -52,9 +53,19 @@ t.test(
 );
 
 t.test('every command has an example in its help', async (t) => {
-  const { stdout } = await tcrm(['--help']);
-  const names = [...stdout.matchAll(/^ {2}(?!help)(\w+) /gm)].map(([, name]) => name);
-  t.same(names, ['serve', 'export', 'train', 'eval', 'calibrate', 'score', 'explain', 'doctor']);
-  for (const name of [...names, 'eval steps'])
-    t.match((await tcrm([...name.split(' '), '--help'])).stdout, `Example:\n  tcrm ${name}`);
+  t.same(
+    program.commands.map((command) => command.name()),
+    ['serve', 'export', 'train', 'eval', 'calibrate', 'score', 'explain', 'doctor'],
+  );
+  for (const command of program.commands.flatMap((command) => [command, ...command.commands])) {
+    let help = '';
+    command
+      .configureOutput({
+        writeOut: (text) => {
+          help += text;
+        },
+      })
+      .outputHelp();
+    t.match(help, new RegExp(`Example:\\n  tcrm (eval )?${command.name()} `));
+  }
 });
