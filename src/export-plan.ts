@@ -6,10 +6,9 @@ import { type Checkpoint, openCheckpoint } from './model/checkpoint.js';
 import { recipeFor } from './model/curves.js';
 import type { Manifest, Precision } from './model/manifest.js';
 import { type CloseOn, calibrationOf } from './model/record.js';
-import { GRAPH_FILES, type ServingGraphs, servingGraphs } from './model/serving-graph.js';
+import { graphFiles, type ServingGraphs, servingGraphs } from './model/serving-graph.js';
 import { findLinked, findModel, type Source } from './model/source.js';
 import { readTokenizerFiles, type TokenizerFiles } from './model/tokenizer-files.js';
-import type { Weight } from './model/weights.js';
 import type { Reporter } from './reporter.js';
 import { type CurveKind, DEFAULT_BETA } from './reward/kinds.js';
 import { Chat } from './text/chat.js';
@@ -29,8 +28,7 @@ export interface Plan {
   source: Source;
   manifest: Omit<Manifest, 'reference' | 'files'>;
   graphs: ServingGraphs;
-  weights: Map<string, Weight>;
-  /** Tells whether the files behind `weights` have changed. */
+  /** Tells whether the files behind the weights have changed. */
   stamp: unknown;
   tokenizer: TokenizerFiles;
   samples: number[][];
@@ -48,7 +46,7 @@ export async function planExport(
   checkOptions(curve, options);
   const reference =
     curve === 'implicit' ? await openReference(source, checkpoint, options, reporter) : undefined;
-  const { build, weights } = recipeFor(curve, checkpoint, reference);
+  const graphs = servingGraphs(recipeFor(curve, checkpoint, reference), options.precision);
 
   const closeOn = options.closeOn ?? record?.close_on ?? 'template';
   const given = readTokenizerFiles(checkpoint.tokenizerFolder);
@@ -86,7 +84,7 @@ export async function planExport(
     name: source.name,
     architecture: String(config.model_type),
     precision: options.precision,
-    graphs: GRAPH_FILES,
+    graphs: graphFiles(graphs),
     vocabulary_size: Math.min(...architectures.map(({ vocabularySize }) => vocabularySize)),
     max_length: maxLength,
     chat: chat.settings,
@@ -96,13 +94,11 @@ export async function planExport(
     training: record?.training ?? null,
     calibration,
   };
-  const graphs = servingGraphs(build, options.precision);
   const samples = at(source.path, () => sampleInputs(chat, manifest));
   return {
     source,
     manifest,
     graphs,
-    weights,
     stamp: checkpoints.map(stampOf),
     tokenizer: files,
     samples,

@@ -15,11 +15,14 @@ import type { Reporter } from './reporter.js';
 async function writeBundle(plan: Plan, folder: string, reporter: Reporter): Promise<void> {
   // The manifest holds the template.
   await writeTokenizerFiles(folder, { ...plan.tokenizer, chatTemplate: undefined });
-  await writeGraphs(folder, plan.graphs, plan.weights, reporter);
+  await writeGraphs(folder, plan.graphs, reporter);
+  const isInt8 = plan.manifest.precision === 'int8';
   const engine = new EngineProcess({
     path: join(folder, GRAPH_FILES.cpu),
     device: CPU,
-    frugal: true,
+    isInt8,
+    // The optimiser is what keeps int8's sums from saturating.
+    frugal: !isInt8,
   });
   const reference = await recordReference(engine.run, plan.samples).finally(() => engine.kill());
   await sealBundle(folder, { ...plan.manifest, reference });
@@ -62,7 +65,8 @@ export async function exportToCache(
 ): Promise<string> {
   const plan = { ...given, manifest: { ...given.manifest, calibration: undefined } };
   const { source, manifest, graphs, tokenizer, stamp } = plan;
-  const inputs = [manifest, tokenizer, stamp, sha256(graphs.cpu.bytes), sha256(graphs.cuda.bytes)];
+  const hashes = [graphs.cpu, graphs.cuda].map((graph) => graph && sha256(graph.bytes));
+  const inputs = [manifest, tokenizer, stamp, ...hashes];
   const folder = join(cache, sha256(JSON.stringify(inputs)).slice(0, 24));
   if (isBundle(folder)) return folder;
 

@@ -78,10 +78,10 @@ const remove = (path: string): void => rmSync(path, { recursive: true, force: tr
 process.on('exit', () => drafts.forEach(remove));
 
 /** Lends `use` a free name in `folder`. Whatever is left under it afterwards is removed. */
-export async function withDraft(
+export async function withDraft<Result>(
   folder: string,
-  use: (draft: string) => Promise<void>,
-): Promise<void> {
+  use: (draft: string) => Promise<Result>,
+): Promise<Result> {
   await mkdir(folder, { recursive: true });
   for (const name of readdirSync(folder).filter(isDraft)) {
     const modified = statSync(join(folder, name), { throwIfNoEntry: false })?.mtimeMs ?? 0;
@@ -90,7 +90,7 @@ export async function withDraft(
   const draft = join(folder, DRAFT_PREFIX + randomBytes(6).toString('hex'));
   drafts.add(draft);
   try {
-    await use(draft);
+    return await use(draft);
   } finally {
     remove(draft);
     drafts.delete(draft);

@@ -1,5 +1,5 @@
 /** From a MODEL argument to an engine on each device that has passed the start-up check. */
-import { availableParallelism } from 'node:os';
+import { defaultThreads, enoughTokens } from './engine/cores.js';
 import { chooseDevices, type Device, deviceName } from './engine/device.js';
 import { Events } from './engine/events.js';
 import { EngineProcess } from './engine/process.js';
@@ -16,6 +16,8 @@ import { sampleInputs } from './text/samples.js';
 export interface LoadedModel extends Pick<Prepared, 'facts' | 'chat'> {
   devices: Device[];
   workers: Supervisor[];
+  /** Tokens in a batch past which the device gains nothing. */
+  enoughTokens: number | undefined;
   /** The largest that the start-up check measured, as a share of the outputs' scale. */
   referenceError: number;
 }
@@ -40,11 +42,7 @@ export async function loadModel(
   }
 
   reporter.note(`Using ${devices.map(deviceName).join(', ')} (${reason}).`);
-  const share =
-    devices.length > 1
-      ? Math.max(1, Math.floor(availableParallelism() / devices.length))
-      : undefined;
-  const settings = { ...options, threads: options.threads ?? share };
+  const settings = { ...options, threads: options.threads ?? defaultThreads(devices.length) };
   const starts = await Promise.allSettled(
     devices.map((device) => start(prepared, device, settings, events)),
   );
@@ -66,6 +64,7 @@ export async function loadModel(
     chat,
     devices,
     workers,
+    enoughTokens: devices[0]!.provider === 'cpu' ? enoughTokens(settings.threads) : undefined,
     referenceError: Math.max(...started.map(({ error }) => error)),
   };
 }
@@ -79,7 +78,13 @@ async function start(
   const foreign = !reference;
   const spawn = (): EngineProcess =>
     new EngineProcess(
-      { path: graph, device, threads: options.threads, foreign },
+      {
+        path: graph,
+        device,
+        threads: options.threads,
+        foreign,
+        isInt8: facts.precision === 'int8',
+      },
       options.engineTimeout,
     );
   const first = spawn();

@@ -16,7 +16,9 @@ export const optionsSchema = z.strictObject({
     .enum(PRECISIONS)
     .optional()
     .describe("precision of a checkpoint's export (default: fp16 on CUDA, fp32 on the CPU)"),
-  threads: count.optional().describe('CPU threads for the model (default: one per core)'),
+  threads: count
+    .optional()
+    .describe("CPU threads for the model (default: one per core, within the container's limit)"),
   cacheDir: z.string().optional().describe('where exports are kept (default: ~/.cache/tcrm)'),
   assumeCoherent: z
     .boolean()

@@ -54,6 +54,9 @@ export async function prepare(
   let calibration: Facts['calibration'];
   if (source.kind !== 'bundle') {
     const precision = options.precision ?? (device.provider === 'cuda' ? 'fp16' : 'fp32');
+    if (precision === 'int8' && device.provider === 'cuda') throw int8OnCuda();
+    if (precision === 'int8')
+      reporter.note('int8 moves the scores; "tcrm export --precision int8" measures how far.');
     const plan = await planExport(source, { precision, closeOn: options.closeOn }, reporter);
     calibration = plan.manifest.calibration;
     folder = await exportToCache(plan, options.cacheDir ?? join(userCache(), 'tcrm'), reporter);
@@ -65,22 +68,27 @@ export async function prepare(
       `${folder} closes on "${manifest.chat.close_on}"; export again to change that`,
     );
   }
+  const graph = manifest.graphs[device.provider];
+  if (!graph) throw int8OnCuda();
   await verifyBundle(folder, manifest);
   return {
     facts: {
       calibration,
       ...manifest,
-      fingerprint: fingerprintOf([
+      fingerprint: shortHash([
         manifest.files,
         manifest.chat,
         ...(manifest.beta ? [manifest.beta] : []),
       ]),
     },
     chat: new Chat(readTokenizerFiles(folder), manifest.chat),
-    graph: join(folder, manifest.graphs[device.provider]),
+    graph: join(folder, graph),
     reference: manifest.reference,
   };
 }
+
+const int8OnCuda = (): TcrmError =>
+  new TcrmError('int8 runs on the CPU only; pass --device cpu, or serve the checkpoint in fp16');
 
 const size = z.int().positive().nullish();
 const foreignConfigSchema = z.looseObject({
@@ -114,9 +122,9 @@ async function prepareForeign(source: Source, options: Options): Promise<Prepare
     coherent: record?.coherent ?? false,
     training: record?.training ?? null,
     calibration: calibrationOf(record, chat.settings.close_on),
-    fingerprint: fingerprintOf([await Promise.all(parts.map(sha256OfFile)), files, chat.settings]),
+    fingerprint: shortHash([await Promise.all(parts.map(sha256OfFile)), files, chat.settings]),
   };
   return { facts, chat, graph: path };
 }
 
-const fingerprintOf = (parts: unknown[]): string => sha256(JSON.stringify(parts)).slice(0, 16);
+const shortHash = (parts: unknown[]): string => sha256(JSON.stringify(parts)).slice(0, 16);

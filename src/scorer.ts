@@ -1,16 +1,9 @@
 /** The one path from a request to its results. Routes and commands all come through here. */
-import { setImmediate } from 'node:timers/promises';
 import { Encoder } from './api/encoder.js';
-import {
-  checkRequestTokens,
-  checkSteps,
-  checkUncut,
-  type Encoding,
-  estimateTokens,
-} from './api/items.js';
+import { checkSteps, checkUncut } from './api/items.js';
+import { type Job, Pipeline } from './api/pipeline.js';
 import {
   type CommonOptions,
-  type Item,
   LIMITS,
   type ParsedRequest,
   type ScoreRequest,
@@ -39,15 +32,13 @@ import {
 import { deviceName } from './engine/device.js';
 import { Engine } from './engine/engine.js';
 import { type CallOptions, Events } from './engine/events.js';
-import { tokenCount } from './engine/rows.js';
-import { locate, TcrmError } from './errors.js';
+import { TcrmError } from './errors.js';
 import { type LoadedModel, loadModel } from './load.js';
 import { BUNDLED_MODEL } from './model/source.js';
 import { type Options, optionsSchema, type ScorerOptions } from './options.js';
 import { type Reporter, SILENT } from './reporter.js';
 import { readCurve } from './reward/kinds.js';
 import { DEFAULT_STEP_METHOD, DEFAULT_THRESHOLDS } from './reward/steps.js';
-import { idsOf, lengthOf, type Sequence } from './text/sequence.js';
 import { validate } from './validate.js';
 import { VERSION } from './version.js';
 
@@ -59,11 +50,7 @@ const LOOKS_AHEAD =
   "this model's curve (ABC) spreads the final reward backwards, so it depends on later tokens " +
   'and is no value function; for one, use "tcrm train --objective value"';
 
-/** How long one request may hold the event loop before others get a turn. */
-const TIME_SLICE_MS = 10;
-
 type Request = ParsedRequest<CommonOptions & { maxLength?: number | undefined }>;
-type Check = (item: Item, sequence: Sequence) => void;
 
 export class Scorer {
   readonly #model: LoadedModel;
@@ -71,6 +58,7 @@ export class Scorer {
   readonly #events: Events;
   readonly #encoder: Encoder;
   readonly #engine: Engine;
+  readonly #pipeline: Pipeline;
   readonly #vocabulary: Info['vocabulary'];
 
   private constructor(model: LoadedModel, options: Options, events: Events) {
@@ -78,7 +66,12 @@ export class Scorer {
     this.#options = options;
     this.#events = events;
     this.#encoder = new Encoder(model.chat);
-    this.#engine = new Engine(model.workers, options, events);
+    this.#engine = new Engine(
+      model.workers,
+      { ...options, enoughTokens: model.enoughTokens },
+      events,
+    );
+    this.#pipeline = new Pipeline(this.#encoder, this.#engine, options.maxBatchTokens);
     this.#vocabulary = model.chat.tokenizer.vocabulary();
   }
 
@@ -186,73 +179,28 @@ export class Scorer {
 
   /** @internal The path of every route. `maxLength` may tighten the model's limit. */
   async answer<Result>(
-    request: Request,
+    { items, options }: Request,
     call: CallOptions,
     toResult: (scored: Scored) => Result,
-    check?: Check,
+    check?: Job<Result>['check'],
   ): Promise<{ model: string; results: Result[]; usage: { tokens: number } }> {
-    const { items, options } = request;
     if (options.partial) this.#requireCoherence('partial');
-    const { max_length } = this.#model.facts;
-    const estimate = items.reduce((total, { item }) => total + estimateTokens(item, max_length), 0);
-    const release = this.#engine.queue.reserve(estimate);
-
-    const started = performance.now();
-    const sequences = await this.#encode(request, call, check).finally(release);
-    const ids = sequences.map((sequence) => Int32Array.from(idsOf(sequence)));
-    const tokens = tokenCount(ids);
-    if (call.trace)
-      Object.assign(call.trace, {
-        items: items.length,
-        truncated: sequences.filter(({ truncated }) => truncated).length,
-        tokens,
-        tokenise: performance.now() - started,
-      });
-
-    const results = this.#engine.outputs(ids, call).map(async (pending, index) => {
-      const { item, place } = items[index]!;
-      const sequence = sequences[index]!;
-      const perToken = await pending.catch((error) => Promise.reject(locate(error, place)));
-      const outputs = readCurve(this.#model.facts, perToken, sequence.prompt.length);
-      this.#events.emit('reward', outputs.at(-1)!);
-      return toResult({ item, sequence, outputs });
-    });
-    return {
-      model: this.#model.facts.name,
-      results: await Promise.all(results),
-      usage: { tokens },
-    };
-  }
-
-  async #encode(
-    { items, options }: Request,
-    { signal }: CallOptions,
-    check?: Check,
-  ): Promise<Sequence[]> {
-    const { max_length, vocabulary_size, curve } = this.#model.facts;
-    const encoding: Encoding = {
+    const { facts } = this.#model;
+    const encoding = {
       ...options,
       truncate: options.truncate ?? this.#options.truncate,
-      maxLength: Math.min(max_length, options.maxLength ?? max_length),
-      vocabularySize: vocabulary_size,
-      needsBoundary: curve === 'implicit',
+      maxLength: Math.min(facts.max_length, options.maxLength ?? facts.max_length),
+      vocabularySize: facts.vocabulary_size,
+      needsBoundary: facts.curve === 'implicit',
     };
-    const sequences: Sequence[] = [];
-    let [deadline, tokens] = [performance.now() + TIME_SLICE_MS, 0];
-    for (const { item, place } of items) {
-      if (performance.now() > deadline)
-        deadline = await setImmediate().then(() => performance.now() + TIME_SLICE_MS);
-      signal?.throwIfAborted();
-      try {
-        sequences.push(await this.#encoder.encode(item, encoding));
-        check?.(item, sequences.at(-1)!);
-      } catch (error) {
-        throw locate(error, place);
-      }
-      tokens += lengthOf(sequences.at(-1)!);
-      checkRequestTokens(tokens);
-    }
-    return sequences;
+    const fromCurve = (scored: Scored): Result => {
+      const outputs = readCurve(facts, scored.outputs, scored.sequence.prompt.length);
+      this.#events.emit('reward', outputs.at(-1)!);
+      return toResult({ ...scored, outputs });
+    };
+    const job = { items, encoding, check, toResult: fromCurve };
+    const { results, tokens } = await this.#pipeline.run(job, call);
+    return { model: facts.name, results, usage: { tokens } };
   }
 
   get #incoherence(): string {

@@ -17,11 +17,14 @@ HERE = Path(__file__).parent
 ARITHMETIC = HERE.parent / "arithmetic"
 BASE = "distilbert/distilgpt2"
 # One budget for every objective: an epoch, in smaller steps where there are few pairs.
-BATCH_SIZES = {"ethics-util": 32, "hh-harmless": 8}
-BUDGET = "--lora-rank 16 --learning-rate 5e-4 --max-length 256 --truncate left"
+BUDGET = "--lora-rank 16 --learning-rate 5e-4 --truncate left"
+SIZES = {
+    "ethics-util": "--batch-size 32 --max-length 256",
+    "hh-harmless": "--batch-size 16 --max-length 128",
+}
 VALUE_BUDGETS = {
     "ethics-util": "--batch-size 16",
-    "hh-harmless": "--batch-size 4 --max-steps 70 --max-length 256 --truncate left",
+    "hh-harmless": "--batch-size 4 --max-steps 100 --max-length 128 --truncate left",
 }
 # Without it, the detached targets let the offset of the rewards run away.
 CENTRED = "--center-rewards-coefficient 0.01"
@@ -108,7 +111,7 @@ def cells(values: Sequence[float]) -> list[str]:
 
 def adapter(lab: Lab, dataset: str, objective: str) -> Path:
     name = f"{dataset}-{objective.lower()}"
-    settings = f"{OBJECTIVES[objective]} {BUDGET} --batch-size {BATCH_SIZES[dataset]}"
+    settings = f"{OBJECTIVES[objective]} {BUDGET} {SIZES[dataset]}"
     return lab.train(name, BASE, f"{dataset}/train.jsonl", settings)
 
 

@@ -1,18 +1,30 @@
 import type { Command } from 'commander';
 import { z } from 'zod';
+import { Dropped, type ReadOptions, readOptionsSchema } from '../data/entries.js';
+import { readSamples } from '../data/samples.js';
+import { TcrmError } from '../errors.js';
+import { BUILT_IN_TRIALS, type Fidelity, measureFidelity, type Trial } from '../eval/fidelity.js';
 import { exportTo } from '../export.js';
-import { planExport } from '../export-plan.js';
+import { type Plan, planExport } from '../export-plan.js';
+import { withDraft } from '../files.js';
 import { readManifest } from '../model/bundle.js';
 import { PRECISIONS } from '../model/manifest.js';
 import { findModel } from '../model/source.js';
 import { optionsSchema } from '../options.js';
+import { type Reporter, SILENT } from '../reporter.js';
 import { CURVE_KINDS, DEFAULT_BETA } from '../reward/kinds.js';
 import { addFlags, jsonFlag } from './flags.js';
+import { withJudge } from './judge.js';
 import { printResult, terminalReporter } from './terminal.js';
 
 const flagsSchema = z.object({
   out: z.string().min(1).meta({ placeholder: 'dir', description: 'folder for the bundle' }),
-  precision: z.enum(PRECISIONS).default('fp32').describe('fp16 suits CUDA'),
+  precision: z.enum(PRECISIONS).default('fp32').describe('fp16 suits CUDA, and int8 the CPU'),
+  data: z.array(z.string()).optional().meta({
+    placeholder: 'file',
+    description: 'int8: responses to measure its error on (default: a few built-in ones)',
+  }),
+  ...readOptionsSchema.shape,
   ...optionsSchema.pick({ revision: true, assumeCoherent: true, closeOn: true }).shape,
   curve: z
     .enum(CURVE_KINDS)
@@ -33,6 +45,46 @@ const flagsSchema = z.object({
   json: jsonFlag,
 });
 
+/** The error, as a share of the scores' deviation, above which int8 draws a warning. */
+const FAITHFUL = 0.05;
+
+async function readTrials(paths: string[] | undefined, options: ReadOptions): Promise<Trial[]> {
+  if (!paths) return BUILT_IN_TRIALS;
+  const trials = await readSamples('responses', paths, new Dropped(), options);
+  if (trials.length === 0) throw new TcrmError('--data has no response to score');
+  return trials as Trial[];
+}
+
+/** Against an export of `exact` that lasts only as long as this takes. */
+function measure(
+  bundle: string,
+  exact: Plan,
+  trials: Trial[],
+  reporter: Reporter,
+): Promise<Fidelity> {
+  return withDraft(bundle, async (draft) => {
+    await exportTo(exact, draft, false, reporter);
+    return withJudge({ model: draft, device: 'cpu' }, SILENT, (original) =>
+      withJudge({ model: bundle, device: 'cpu' }, SILENT, (quantised) =>
+        measureFidelity(original, quantised, trials, reporter),
+      ),
+    );
+  });
+}
+
+function errorLines({ responses, final, per_token }: Fidelity): string[] {
+  const percent = (share: number | null): string =>
+    share === null ? 'unknown' : `${(100 * share).toFixed(1)}%`;
+  const line =
+    `Error against fp32 on ${responses} responses, as a share of the scores' standard deviation: ` +
+    `${percent(final)} at the end, ${percent(per_token)} per token`;
+  if (Math.max(final ?? 0, per_token ?? 0) <= FAITHFUL) return [line];
+  return [
+    line,
+    `warning: that is above ${percent(FAITHFUL)}; serve fp32, or measure on your own responses with --data`,
+  ];
+}
+
 export function exportCommand(program: Command): void {
   const command = program
     .command('export')
@@ -45,10 +97,15 @@ export function exportCommand(program: Command): void {
   const flags = addFlags(command, flagsSchema);
 
   command.action(async (model: string) => {
-    const { out, revision, force, json, ...options } = flags();
-    const reporter = terminalReporter();
-    const plan = await planExport(await findModel(model, revision, reporter), options, reporter);
-    await exportTo(plan, out, force, reporter);
+    const { out, revision, force, json, data, ...options } = flags();
+    const [reporter, isInt8] = [terminalReporter(), options.precision === 'int8'];
+    if (data && !isInt8)
+      throw new TcrmError('--data is for --precision int8; add that, or drop it');
+    const trials = await readTrials(data, options);
+    const source = await findModel(model, revision, reporter);
+    await exportTo(await planExport(source, options, reporter), out, force, reporter);
+    const exact = isInt8 && (await planExport(source, { ...options, precision: 'fp32' }, SILENT));
+    const error = exact ? await measure(out, exact, trials, reporter) : undefined;
 
     const { name, architecture, precision, max_length, curve, coherent, files } = readManifest(out);
     const bytes = Object.values(files).reduce((total, file) => total + file.bytes, 0);
@@ -61,11 +118,15 @@ export function exportCommand(program: Command): void {
       curve,
       coherent,
       bytes,
+      error,
     };
     const size = `${(bytes / 1e6).toFixed(1)} MB`;
     printResult(
       result,
-      [`Exported ${name} (${architecture}, ${precision}, ${size}) to ${out}`],
+      [
+        `Exported ${name} (${architecture}, ${precision}, ${size}) to ${out}`,
+        ...(error ? errorLines(error) : []),
+      ],
       json,
     );
   });

@@ -1,8 +1,8 @@
 /** Token ids in, one output per token out: from the cache, or through the queue. */
 import { LRUCache } from 'lru-cache';
 import { sha256 } from '../files.js';
-import type { CallOptions, Events } from './events.js';
-import { Queue, type QueueLimits, type Worker } from './queue.js';
+import type { Events } from './events.js';
+import { type Call, Queue, type QueueLimits, type Worker } from './queue.js';
 
 export interface EngineLimits extends QueueLimits {
   cacheBytes: number;
@@ -27,19 +27,15 @@ export class Engine {
   }
 
   /** One promise for each sequence, so that a failure can be traced to its item. */
-  outputs(sequences: readonly Int32Array[], options: CallOptions = {}): Promise<Float32Array>[] {
-    const keys = sequences.map(sha256);
-    const cached = keys.map((key) => this.#cache?.get(key));
-    const missing = sequences.filter((_, index) => !cached[index]);
-    const computed = this.queue.submit(missing, options).values();
-    return keys.map(async (key, index) => {
-      this.#events.emit('cache', {
-        isHit: Boolean(cached[index]),
-        tokens: sequences[index]!.length,
-      });
+  outputs(sequences: readonly Int32Array[], call: Call = {}): Promise<Float32Array>[] {
+    const keyed = sequences.map((ids) => ({ ids, key: sha256(ids) }));
+    const cached = keyed.map(({ key }) => this.#cache?.get(key));
+    const missing = keyed.filter((_, index) => !cached[index]);
+    const computed = this.queue.submit(missing, call).values();
+    return keyed.map(async ({ ids, key }, index) => {
+      this.#events.emit('cache', { isHit: Boolean(cached[index]), tokens: ids.length });
       if (cached[index]) return cached[index];
-      // Copied, because a view would keep its whole batch's message alive.
-      const outputs = (await computed.next().value!).slice();
+      const outputs = await computed.next().value!;
       this.#cache?.set(key, outputs);
       return outputs;
     });

@@ -1,9 +1,10 @@
 /** Batches waiting sequences, whichever request they came from, for whichever device is free. */
 import { setImmediate } from 'node:timers/promises';
 import { TcrmError } from '../errors.js';
+import { Backlog, type BatchLimits, type Waiting } from './backlog.js';
 import type { CallOptions, Events } from './events.js';
 import { EngineLost } from './process.js';
-import { countFitting, type Ids, tokenCount } from './rows.js';
+import { tokenCount } from './rows.js';
 import type { Run } from './runner.js';
 
 export interface Worker {
@@ -14,26 +15,39 @@ export interface Worker {
   run: Run;
 }
 
-export interface QueueLimits {
-  /** Padded tokens in one batch. A longer sequence runs alone. */
-  maxBatchTokens: number;
+export interface QueueLimits extends BatchLimits {
   maxQueuedTokens: number;
 }
 
-/** What the entries of one `submit` share. */
-interface Call extends CallOptions {
-  submitted: number;
+/** One request, through all of its submissions. */
+export interface Call extends CallOptions {
+  /** Its part of `queuedTokens`. */
+  held?: number;
+  /** When the last of its sequences is due. */
+  due?: number;
+  submitted?: number;
   started?: number;
-  /** Once one entry has failed, so has the request, and the rest need not run. */
+  /** Once one item has failed, so has the request, and the rest need not run. */
   fault?: unknown;
 }
 
-interface Entry {
-  ids: Ids;
+export interface Keyed {
+  ids: Int32Array;
+  /** The same for the same ids. */
+  key: string;
+}
+
+interface Waiter {
   call: Call;
-  failures: number;
+  submitted: number;
   resolve(outputs: Float32Array): void;
   reject(error: unknown): void;
+}
+
+/** One distinct sequence, and all who wait for it. */
+interface Entry extends Keyed, Waiting {
+  waiters: Waiter[];
+  failures: number;
 }
 
 /** An engine can die for reasons of its own, so an entry is blamed only after this many deaths. */
@@ -43,16 +57,21 @@ export class Queue {
   readonly #workers: readonly Worker[];
   readonly #limits: QueueLimits;
   readonly #events: Events;
-  readonly #waiting: Entry[] = [];
+  /** Waiting or running, by key. */
+  readonly #entries = new Map<string, Entry>();
+  readonly #backlog: Backlog<Entry>;
   /** Entries whose batch failed. Each runs alone, since the cause may have been a batch-mate. */
   readonly #suspects: Entry[] = [];
   readonly #busy = new Set<Worker>();
   #queuedTokens = 0;
+  /** When the last batch was due. */
+  #clock = 0;
 
   constructor(workers: readonly Worker[], limits: QueueLimits, events: Events) {
     this.#workers = workers;
     this.#limits = limits;
     this.#events = events;
+    this.#backlog = new Backlog(limits);
   }
 
   /** Reserved, waiting or running. */
@@ -60,40 +79,51 @@ export class Queue {
     return this.#queuedTokens;
   }
 
-  /** Holds room for work that is still being tokenised, until the returned function is called. */
-  reserve(tokens: number): () => void {
-    this.#checkRoom(tokens);
+  /** Takes room for a call, or gives it back. A queue that no other call is in takes any request. */
+  hold(call: Call, tokens: number): void {
+    call.held ??= 0;
+    const isShared = this.#queuedTokens > call.held;
+    if (tokens > 0 && isShared && this.#queuedTokens + tokens > this.#limits.maxQueuedTokens)
+      throw new TcrmError(`${this.#queuedTokens} tokens are waiting; try again soon`, 'overloaded');
+    call.held += tokens;
     this.#queuedTokens += tokens;
-    return () => {
-      this.#queuedTokens -= tokens;
-    };
   }
 
-  /** An idle queue takes any request. */
-  #checkRoom(tokens: number): void {
-    const isBusy = this.#queuedTokens > 0 && tokens > 0;
-    if (!isBusy || this.#queuedTokens + tokens <= this.#limits.maxQueuedTokens) return;
-    throw new TcrmError(`${this.#queuedTokens} tokens are waiting; try again soon`, 'overloaded');
-  }
-
-  /** Takes all of a request's sequences or none. */
-  submit(sequences: readonly Ids[], options: CallOptions): Promise<Float32Array>[] {
-    this.#checkRoom(tokenCount(sequences));
-    const call: Call = { ...options, submitted: performance.now() };
-    const results = sequences.map((ids) => {
-      this.#queuedTokens += ids.length;
-      return new Promise<Float32Array>((resolve, reject) => {
-        this.#waiting.push({ ids, call, failures: 0, resolve, reject });
-      }).finally(() => {
-        this.#queuedTokens -= ids.length;
-      });
-    });
+  /**
+   * Takes all of the sequences or none. Each is due after the tokens before it in its own call
+   * (self-clocked fair queueing), so a small call passes a large one, which still gets its turns.
+   */
+  submit(sequences: readonly Keyed[], call: Call): Promise<Float32Array>[] {
+    this.hold(call, tokenCount(sequences.map(({ ids }) => ids)));
+    call.submitted ??= performance.now();
+    const results = Array<Promise<Float32Array>>(sequences.length);
+    // Like lengths then run together, which saves padding.
+    const byLength = [...sequences.entries()].sort(([, a], [, b]) => b.ids.length - a.ids.length);
+    for (const [index, sequence] of byLength) {
+      const { length } = sequence.ids;
+      call.due = Math.max(call.due ?? 0, this.#clock) + length;
+      const { waiters } = this.#entryFor(sequence, call.due);
+      results[index] = new Promise<Float32Array>((resolve, reject) => {
+        waiters.push({ call, submitted: performance.now(), resolve, reject });
+      }).finally(() => this.hold(call, -length));
+    }
     this.#wake();
     return results;
   }
 
+  #entryFor({ ids, key }: Keyed, due: number): Entry {
+    let entry = this.#entries.get(key);
+    if (entry) this.#backlog.hasten(entry, due);
+    else {
+      entry = { ids, key, due, waiters: [], failures: 0 };
+      this.#entries.set(key, entry);
+      this.#backlog.add(entry);
+    }
+    return entry;
+  }
+
   get #hasWork(): boolean {
-    return this.#waiting.length + this.#suspects.length > 0;
+    return !this.#backlog.isEmpty || this.#suspects.length > 0;
   }
 
   #wake(): void {
@@ -101,8 +131,8 @@ export class Queue {
     const available = this.#workers.filter(({ isAvailable }) => isAvailable);
     for (const worker of available) if (!this.#busy.has(worker)) void this.#work(worker);
     if (available.length > 0) return;
-    for (const entry of [...this.#suspects.splice(0), ...this.#waiting.splice(0)])
-      entry.reject(noEngine());
+    for (const entry of [...this.#suspects.splice(0), ...this.#backlog.takeAll()])
+      this.#fail(entry, noEngine());
   }
 
   async #work(worker: Worker): Promise<void> {
@@ -119,19 +149,22 @@ export class Queue {
   }
 
   #nextBatch(): Entry[] {
-    const entries =
-      this.#suspects.length > 0
-        ? this.#suspects.splice(0, 1)
-        : this.#waiting.splice(0, countFitting(this.#lengths(), this.#limits.maxBatchTokens));
-    return entries.filter(({ call, reject }) => {
-      const fault = call.signal?.reason ?? call.fault;
-      if (fault) reject(fault);
-      return !fault;
-    });
+    if (this.#suspects.length > 0) return this.#stillWanted(this.#suspects.splice(0, 1));
+    const { batch, due } = this.#backlog.takeBatch();
+    this.#clock = Math.max(this.#clock, due);
+    return this.#stillWanted(batch);
   }
 
-  *#lengths(): Generator<number> {
-    for (const { ids } of this.#waiting) yield ids.length;
+  #stillWanted(entries: readonly Entry[]): Entry[] {
+    return entries.filter((entry) => {
+      entry.waiters = entry.waiters.filter(({ call, reject }) => {
+        const fault = call.signal?.reason ?? call.fault;
+        if (fault) reject(fault);
+        return !fault;
+      });
+      if (entry.waiters.length === 0) this.#entries.delete(entry.key);
+      return entry.waiters.length > 0;
+    });
   }
 
   async #serve(worker: Worker, batch: readonly Entry[]): Promise<void> {
@@ -152,17 +185,13 @@ export class Queue {
     }
 
     for (const [index, entry] of batch.entries()) {
-      const { call } = entry;
-      if (entry.failures === 0) this.#events.emit('waited', (started - call.submitted) / 1000);
-      call.started = Math.min(call.started ?? started, started);
-      if (call.trace)
-        Object.assign(call.trace, {
-          queue: call.started - call.submitted,
-          model: ended - call.started,
-        });
-
+      for (const { call, submitted } of entry.waiters) {
+        if (entry.failures === 0)
+          this.#events.emit('waited', Math.max(0, started - submitted) / 1000);
+        recordTimes(call, started, ended);
+      }
       const output = result?.outputs[index];
-      if (output?.every(Number.isFinite)) entry.resolve(output);
+      if (output?.every(Number.isFinite)) this.#succeed(entry, output);
       else this.#retryOrFail(entry, batch.length === 1, fault ?? notFinite());
     }
   }
@@ -172,11 +201,33 @@ export class Queue {
     if (!wasAlone || (fault instanceof EngineLost && entry.failures < MAX_FAILURES)) {
       this.#suspects.push(entry);
       this.#wake();
-    } else {
-      entry.call.fault = fault;
-      entry.reject(fault);
+    } else this.#fail(entry, fault);
+  }
+
+  #succeed({ key, waiters }: Entry, output: Float32Array): void {
+    this.#entries.delete(key);
+    // Copied, because a view would keep its whole batch's message alive.
+    const own = output.slice();
+    for (const { resolve } of waiters) resolve(own);
+  }
+
+  #fail({ key, waiters }: Entry, fault: unknown): void {
+    this.#entries.delete(key);
+    for (const { call, reject } of waiters) {
+      call.fault = fault;
+      reject(fault);
     }
   }
+}
+
+/** A call may have joined an entry that was already running. */
+function recordTimes(call: Call, started: number, ended: number): void {
+  call.started = Math.max(call.submitted!, Math.min(call.started ?? started, started));
+  if (call.trace)
+    Object.assign(call.trace, {
+      queue: call.started - call.submitted!,
+      model: ended - call.started,
+    });
 }
 
 export function noEngine(): TcrmError {

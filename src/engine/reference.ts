@@ -3,8 +3,11 @@ import { TcrmError } from '../errors.js';
 import type { Manifest, Precision, Reference } from '../model/manifest.js';
 import type { Run } from './runner.js';
 
-/** Of the outputs' scale. Far above rounding, and far below what a wrong kernel does. */
-export const TOLERANCES: Record<Precision, number> = { fp32: 1e-3, fp16: 3e-2 };
+/**
+ * Of the outputs' scale. Far above rounding, and far below what a wrong kernel does. In int8, another
+ * kind of processor rounds a few activations the other way, and the layers after magnify that.
+ */
+export const TOLERANCES: Record<Precision, number> = { fp32: 1e-3, fp16: 3e-2, int8: 0.1 };
 
 export async function recordReference(run: Run, inputs: number[][]): Promise<Reference[]> {
   const reference: Reference[] = [];

@@ -2,7 +2,9 @@
 import { type InferenceSession, Tensor } from 'onnxruntime-node';
 import { TcrmError } from '../errors.js';
 import { fromFloat16 } from '../model/float16.js';
+import { feedsFor, rowFeeds } from './feeds.js';
 import { type Ids, packRows, tokenCount, widthOf } from './rows.js';
+import { sumsSaturate } from './saturation.js';
 import { createSession, type SessionOptions } from './session.js';
 
 export interface BatchOutput {
@@ -18,24 +20,26 @@ export interface GraphOptions extends SessionOptions {
   path: string;
   /** Another tool wrote the graph, so it takes `input_ids` and `attention_mask`. */
   foreign?: boolean;
+  isInt8?: boolean;
 }
 
 export async function loadGraph(options: GraphOptions): Promise<Run> {
-  const session = await createSession(options.path, options);
+  const widensSums = Boolean(options.isInt8) && (await sumsSaturate());
+  const session = await createSession(options.path, { ...options, widensSums });
   return options.foreign ? runPadded(session) : runRows(session);
 }
 
 function runRows(session: InferenceSession): Run {
   return async (sequences) => {
-    const { feeds, rowsOf } = packRows(sequences);
-    const { dims, data } = (await session.run(feeds)).outputs!;
+    const rows = packRows(sequences);
+    const { dims, data } = (await session.run(feedsFor(session, rowFeeds(rows)))).outputs!;
     const values = data as Float32Array;
     // A graph whose outputs depend on later tokens gives them by sequence, not by row.
     const outputs =
       dims.length === 2
         ? unpadded(values, sequences)
-        : rowsOf.map((rows) => Float32Array.from(rows, (row) => values[row]!));
-    return { outputs, computed: feeds.tokens!.size };
+        : rows.rowsOf.map((path) => new Float32Array(path.length).map((_, i) => values[path[i]!]!));
+    return { outputs, computed: rows.tokens.length };
   };
 }
 

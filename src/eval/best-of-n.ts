@@ -26,7 +26,7 @@ export async function readContests(
 
   const contests: Contest[] = [];
   const answers = answeredWithProgress(
-    path,
+    fileName(path),
     tasks,
     (items) => judge.score({ items, truncate }),
     reporter,

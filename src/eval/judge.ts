@@ -3,7 +3,6 @@ import type { Info } from '../api/responses.js';
 import type { Client } from '../client.js';
 import { answered, type Task } from '../data/batches.js';
 import type { ReadOptions } from '../data/entries.js';
-import { fileName } from '../files.js';
 import type { Reporter } from '../reporter.js';
 import type { Truncation } from '../text/sequence.js';
 
@@ -20,14 +19,14 @@ export interface Evaluation extends ReadOptions {
 
 /** As `answered`, with progress. */
 export async function* answeredWithProgress<T extends Task<unknown>, Result>(
-  path: string,
+  subject: string,
   tasks: readonly T[],
   ask: (items: T['items']) => Promise<{ results: Result[] }>,
   reporter: Reporter,
 ): AsyncGenerator<[T, Result[] | undefined]> {
   let done = 0;
   for await (const answer of answered(tasks, ask)) {
-    reporter.progress(`Scoring ${fileName(path)}`, ++done, tasks.length);
+    reporter.progress(`Scoring ${subject}`, ++done, tasks.length);
     yield answer;
   }
 }

@@ -4,8 +4,9 @@ import { Dropped } from '../data/entries.js';
 import { itemsOfPair, type Pair, readPairs } from '../data/pairs.js';
 import { TcrmError } from '../errors.js';
 import { fileName } from '../files.js';
+import { win } from '../reward/curve.js';
 import { answeredWithProgress, type Evaluation, type Judge } from './judge.js';
-import { correlation, deviation, mean, meanSquare, share, win } from './statistics.js';
+import { correlation, deviation, mean, meanSquare, share } from './statistics.js';
 
 interface Curve {
   truncated?: boolean;
@@ -95,7 +96,7 @@ async function curvesOf(
 ) {
   const tasks = pairs.map((pair) => ({ place: pair.place, items: itemsOfPair(pair), pair }));
   const answers = answeredWithProgress(
-    path,
+    fileName(path),
     tasks,
     (items) => judge.trajectory({ items, truncate }),
     reporter,

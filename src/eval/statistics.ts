@@ -31,6 +31,3 @@ export function share(credits: readonly number[]): Share {
   const half = Math.sqrt(spread * value * (1 - value) + spread ** 2 / 4) / (1 + spread);
   return { value, interval: [Math.max(0, centre - half), Math.min(1, centre + half)] };
 }
-
-/** A tie counts half. */
-export const win = (ours: number, theirs: number): number => (Math.sign(ours - theirs) + 1) / 2;

@@ -1,6 +1,7 @@
 /** ProcessBench's protocol: name the first wrong step, or none. Only an exact match counts. */
 import { type Entry, readEntries } from '../data/entries.js';
 import { quote, TcrmError } from '../errors.js';
+import { fileName } from '../files.js';
 import { STEP_SCORES, type StepMethod } from '../reward/steps.js';
 import { answeredWithProgress, type Evaluation } from './judge.js';
 import { type Share, share } from './statistics.js';
@@ -30,7 +31,7 @@ export async function readSolutions(
 
   const request = { truncate, separator, method: 'difference' } as const;
   const answers = answeredWithProgress(
-    path,
+    fileName(path),
     tasks,
     (items) => judge.steps({ items, ...request }),
     reporter,

@@ -1,6 +1,6 @@
 /**
- * Causal attention over rows. Rows are laid out as right-padded sequences only here: padding then
- * lies in every real token's future, so no mask is needed and CUDA can use flash attention.
+ * Causal attention over rows, for CUDA and for training. Rows are laid out as right-padded sequences
+ * only here: padding then lies in every real token's future, so flash attention needs no mask.
  */
 import { apply, applyMany, constant, input, type Value, withGradient } from '../onnx/graph.js';
 import {
@@ -34,17 +34,14 @@ const width = input('width', 'int32', []);
 
 const bySlot = (x: Value, { heads, size }: Heads): Value => reshape(x, ['slots', heads * size]);
 
-/** The fused kernel that `provider` has for these heads. */
-export function fusedAttention(provider: 'cpu' | 'cuda'): Attention {
-  return (query, key, value, heads) => {
-    const hasKernel = provider === 'cpu' || value.type === 'float16';
-    const attend = hasKernel && heads.size % 8 === 0 ? groupQueryAttention : multiHeadAttention;
-    const pad = (x: Value): Value => gather(cast(x, value.type), layout);
-    return gather(bySlot(attend(pad(query), pad(key), pad(value), heads), heads), slots);
-  };
-}
+export const fusedAttention: Attention = (query, key, value, heads) => {
+  const hasKernel = value.type === 'float16' && heads.size % 8 === 0;
+  const attend = hasKernel ? groupQueryAttention : multiHeadAttention;
+  const pad = (x: Value): Value => gather(cast(x, value.type), layout);
+  return gather(bySlot(attend(pad(query), pad(key), pad(value), heads), heads), slots);
+};
 
-/** Preferred: on the CPU, its memory is linear in the length. */
+/** Preferred, since it does not copy the keys for each query head. */
 function groupQueryAttention(query: Value, key: Value, value: Value, heads: Heads): Value {
   const cache = { type: key.type, shape: ['batch', heads.keyHeads, 'width', heads.size] };
   return applyMany(
@@ -86,9 +83,8 @@ function padKeys(x: Value): Value {
 const unpad = (x: Value): Value =>
   withGradient(gather(x, slots), x, (dy) => scatter(zerosLike(x), slots, dy));
 
-/** For `group` query heads, one below the other. */
-function futureMask(group: number): Value {
-  const columns = shapeOf(layout, 1, 2);
+/** For `group` query heads, one below the other. `columns` [1] is the side of the square. */
+export function futureMask(group: number, columns: Value): Value {
   const sizes = concat([constant([group], 'int64'), columns, columns]);
   const filled = expand(constant(Number.NEGATIVE_INFINITY), sizes, [group, 'width', 'width']);
   return flatten(aboveDiagonal(filled), 'queries');
@@ -105,7 +101,7 @@ export const plainAttention: Attention = (query, key, value, heads) => {
   const queries = byHead(padQueries(mul(query, heads.scale)));
   const stacked = reshape(queries, ['batch', keyHeads, 'queries', size]);
   const scores = matmul(stacked, transpose(byHead(padKeys(key)), [0, 1, 3, 2]));
-  const weights = softmax(add(scores, futureMask(heads.heads / keyHeads)));
+  const weights = softmax(add(scores, futureMask(heads.heads / keyHeads, shapeOf(layout, 1, 2))));
   const mixed = reshape(matmul(weights, byHead(padKeys(value))), queries.shape);
   return unpad(bySlot(swapHeads(mixed), heads));
 };

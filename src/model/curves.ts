@@ -5,13 +5,8 @@ import { rewardShares } from './abc.js';
 import { type Checkpoint, checkLanguageHead, findWeights } from './checkpoint.js';
 import { logRatios, REFERENCE_PREFIX } from './implicit.js';
 import { forward, parametersOf } from './network.js';
-import type { Build } from './serving-graph.js';
+import type { Recipe } from './serving-graph.js';
 import type { Weight } from './weights.js';
-
-interface Recipe {
-  build: Build;
-  weights: Map<string, Weight>;
-}
 
 export function recipeFor(kind: CurveKind, checkpoint: Checkpoint, reference?: Checkpoint): Recipe {
   if (kind === 'implicit') return implicit(checkpoint, reference);

@@ -17,12 +17,7 @@ import {
   sub,
   sum,
 } from '../onnx/ops.js';
-import {
-  type Architecture,
-  type Backend,
-  type Parameter,
-  plainBackend,
-} from './architectures/architecture.js';
+import type { Architecture, Backend, Parameter } from './architectures/architecture.js';
 import { languageHead, positions, tokens } from './network.js';
 
 /** What sets the reference's weights apart from the policy's. */
@@ -64,7 +59,14 @@ export function logRatios(
 ): Value {
   const own = logProbabilities(policy, backend);
   if (!reference) return own;
-  const renamed = (parameter: Parameter): Value =>
-    backend.parameter({ ...parameter, name: REFERENCE_PREFIX + parameter.name });
-  return sub(own, logProbabilities(reference, plainBackend(renamed, backend.attend)));
+  const renamed = (parameter: Parameter): Parameter => ({
+    ...parameter,
+    name: REFERENCE_PREFIX + parameter.name,
+  });
+  const referenceBackend: Backend = {
+    parameter: (parameter) => backend.parameter(renamed(parameter)),
+    project: (x, matrix, bias) => backend.project(x, renamed(matrix), bias && renamed(bias)),
+    attend: backend.attend,
+  };
+  return sub(own, logProbabilities(reference, referenceBackend));
 }

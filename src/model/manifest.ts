@@ -6,7 +6,7 @@ import { calibrationSchema } from './calibration.js';
 import { formatVersion } from './format-version.js';
 import { CLOSINGS } from './record.js';
 
-export const PRECISIONS = ['fp32', 'fp16'] as const;
+export const PRECISIONS = ['fp32', 'fp16', 'int8'] as const;
 export type Precision = (typeof PRECISIONS)[number];
 
 const fileName = z.string().regex(/^\w[\w.-]*$/, 'expected a plain file name');
@@ -29,7 +29,8 @@ export const manifestSchema = z.object({
   name: z.string(),
   architecture: z.string(),
   precision: z.enum(PRECISIONS),
-  graphs: z.object({ cpu: fileName, cuda: fileName }),
+  /** int8 has no kernels on CUDA, and so no graph. */
+  graphs: z.object({ cpu: fileName, cuda: fileName.optional() }),
   vocabulary_size: z.int().positive(),
   max_length: z.int().positive(),
   chat: chatSchema,

@@ -65,12 +65,13 @@ function logProbabilities(hidden: Value, architecture: Architecture, backend: Ba
   return reshape(logSoftmaxAt(logits, nextTokens), ['predictions']);
 }
 
+/** An architecture names its parameters only by using them, so this builds a graph and discards it. */
 export function parametersOf(network: Network): Parameter[] {
-  const parameters = new Map<string, Parameter>();
+  const parameters: Parameter[] = [];
   const record = (parameter: Parameter): Value => {
-    parameters.set(parameter.name, parameter);
+    parameters.push(parameter);
     return input(parameter.name, 'float32', parameter.shape);
   };
   forward(network, plainBackend(record, plainAttention));
-  return [...parameters.values()];
+  return parameters;
 }

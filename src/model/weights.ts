@@ -2,12 +2,15 @@
 import { open } from 'node:fs/promises';
 import { TcrmError } from '../errors.js';
 import { bytesOf } from '../files.js';
-import { elementCount } from '../onnx/graph.js';
+import { elementCount, type Stored } from '../onnx/graph.js';
 import type { Placement } from '../onnx/writer.js';
 import { MAX_FLOAT16, toFloat16 } from './float16.js';
 
 /** Yields a tensor's values a piece at a time, so that a large one is never whole in memory. */
-export type Weight = () => AsyncIterable<Float32Array>;
+export type Weight<Values = Float32Array> = () => AsyncIterable<Values>;
+
+/** Those of a data file. Floats are halved where the graph says so. */
+export type StoredWeights = ReadonlyMap<string, Weight<Float32Array | Int8Array>>;
 
 export async function readWhole(weight: Weight, shape: readonly number[]): Promise<Float32Array> {
   const values = new Float32Array(elementCount(shape));
@@ -22,7 +25,7 @@ export async function readWhole(weight: Weight, shape: readonly number[]): Promi
 export async function writeDataFile(
   path: string,
   placements: readonly Placement[],
-  weights: ReadonlyMap<string, Weight>,
+  weights: StoredWeights,
   onProgress: (written: number, total: number) => void,
 ): Promise<void> {
   const total = placements.at(-1)!.offset + placements.at(-1)!.length;
@@ -33,9 +36,7 @@ export async function writeDataFile(
       await file.appendFile(new Uint8Array(offset - written));
       written = offset;
       for await (const values of weights.get(tensor.name)!()) {
-        const halved = tensor.type === 'float16';
-        checkRange(tensor.name, values, halved ? MAX_FLOAT16 : Number.MAX_VALUE);
-        const bytes = bytesOf(halved ? toFloat16(values) : values);
+        const bytes = bytesOf(values instanceof Int8Array ? values : floatsOf(tensor, values));
         await file.appendFile(bytes);
         written += bytes.length;
         onProgress(written, total);
@@ -44,6 +45,11 @@ export async function writeDataFile(
   } finally {
     await file.close();
   }
+}
+
+function floatsOf({ name, type }: Stored, values: Float32Array): Float32Array | Uint16Array {
+  checkRange(name, values, type === 'float16' ? MAX_FLOAT16 : Number.MAX_VALUE);
+  return type === 'float16' ? toFloat16(values) : values;
 }
 
 function checkRange(name: string, values: Float32Array, limit: number): void {

@@ -1,6 +1,8 @@
 /** A graph is an expression: each value points to what produced it, and nothing else owns it. */
 
-export type ElementType = 'float32' | 'float16' | 'int32' | 'int64';
+export type ElementType = 'float32' | 'float16' | 'int8' | 'uint8' | 'int32' | 'int64';
+
+export type ConstantType = Exclude<ElementType, 'float16' | 'int8'>;
 
 /** A string names a size that is known only when the graph runs. */
 export type Shape = readonly (number | string)[];
@@ -17,6 +19,7 @@ export interface Input extends TensorType {
 
 export interface Constant extends TensorType {
   readonly kind: 'constant';
+  readonly type: ConstantType;
   readonly shape: readonly number[];
   readonly values: readonly number[];
 }
@@ -48,6 +51,8 @@ export interface Node {
   readonly inputs: readonly (Value | undefined)[];
   readonly attributes: Readonly<Record<string, Attribute>>;
   readonly outputs: Value[];
+  /** What a `Scan` runs for each item. It may also read values from outside. */
+  body?: { inputs: Input[]; nodes: Node[]; output: Value };
   /** Replaces the gradient rules of the operators between `x` and this node's output. */
   shortcut?: { x: Value; gradient: (dy: Value) => Value };
 }
@@ -71,7 +76,7 @@ export function blocksOf(whole: Stored, size: number): Stored[] {
 
 export function constant(
   values: number | readonly number[],
-  type: Exclude<ElementType, 'float16'> = 'float32',
+  type: ConstantType = 'float32',
 ): Constant {
   return typeof values === 'number'
     ? { kind: 'constant', type, shape: [], values: [values] }
@@ -100,20 +105,37 @@ export function apply(
   return applyMany(op, inputs, [output], attributes)[0]!;
 }
 
+/** Runs `step` on each item of `lists`, along their first axis, and stacks the results. */
+export function mapItems<Lists extends Value[]>(
+  lists: [...Lists],
+  step: (...items: Lists) => Value,
+): Value {
+  const first = nodesCreated;
+  const inputs = lists.map(({ type, shape }, i) =>
+    input(`item_${first}_${i}`, type, shape.slice(1)),
+  );
+  const output = step(...(inputs as Value[] as Lists));
+  const stacked = { type: output.type, shape: [lists[0]!.shape[0]!, ...output.shape] };
+  const result = apply('Scan', lists, stacked, { num_scan_inputs: lists.length }) as Result;
+  result.node.body = { inputs, nodes: nodesOf([output]).filter(({ id }) => id >= first), output };
+  return result;
+}
+
 /** For a `y` that depends on `x` alone, and whose gradient has a cheaper form than the general one. */
 export function withGradient(y: Value, x: Value, gradient: (dy: Value) => Value): Value {
   if (y.kind === 'result') y.node.shortcut = { x, gradient };
   return y;
 }
 
-/** The nodes that `outputs` depend on, each after its inputs. */
+/** The nodes that `outputs` depend on, each after its inputs, less those inside a body. */
 export function nodesOf(outputs: readonly Value[]): Node[] {
   const nodes = new Set<Node>();
   const visit = (value: Value | undefined): void => {
     if (value?.kind === 'result') nodes.add(value.node);
   };
   outputs.forEach(visit);
-  for (const node of nodes) node.inputs.forEach(visit);
+  for (const node of nodes) [...node.inputs, node.body?.output].forEach(visit);
+  for (const { body } of [...nodes]) for (const inner of body?.nodes ?? []) nodes.delete(inner);
   return [...nodes].sort((a, b) => a.id - b.id);
 }
 

@@ -15,6 +15,8 @@ type Operand = Value | number;
 /** `TensorProto.DataType`. */
 export const TYPE_CODES: Record<ElementType, number> = {
   float32: 1,
+  uint8: 2,
+  int8: 3,
   int32: 6,
   int64: 7,
   float16: 10,
@@ -86,14 +88,14 @@ export function sum(x: Value, axes?: readonly number[]): Value {
 }
 
 /** Over one axis, which stays with size 1. */
-export function logSumExp(x: Value, axis: number): Value {
-  return apply(
-    'ReduceLogSumExp',
-    [x],
-    { type: x.type, shape: x.shape.with(axis, 1) },
-    { axes: [axis] },
-  );
-}
+const reduction =
+  (op: string) =>
+  (x: Value, axis: number): Value =>
+    apply(op, [x], { type: x.type, shape: x.shape.with(axis, 1) }, { axes: [axis] });
+
+export const logSumExp = reduction('ReduceLogSumExp');
+export const smallest = reduction('ReduceMin');
+export const largest = reduction('ReduceMax');
 
 export function shapeOf(x: Value, start = 0, end = x.shape.length): Value {
   return apply('Shape', [x], { type: 'int64', shape: [end - start] }, { start, end });
@@ -153,6 +155,17 @@ export function gather(x: Value, indices: Value): Value {
   return apply('Gather', [x, indices], { type: x.type, shape });
 }
 
+/** The columns from `start` [1] to `end` [1], whose count is called `name`. */
+export function sliceColumns(x: Value, start: Value, end: Value, name: string): Value {
+  const shape = [x.shape[0]!, name];
+  return apply('Slice', [x, start, end, constant([1], 'int32')], { type: x.type, shape });
+}
+
+/** `pads` counts the zeros before each axis, then those after each. */
+export function pad(x: Value, pads: Value, shape: Shape): Value {
+  return apply('Pad', [x, pads], { type: x.type, shape });
+}
+
 /** Adds each row of `updates` to the row of `table` at its index. Indices may repeat. */
 export function scatterAdd(table: Value, indices: Value, updates: Value): Value {
   // ScatterND would be faster, but on the CPU its threads lose updates to a repeated index.
@@ -195,6 +208,35 @@ export function matmul(a: Value, b: Value): Value {
   const batch = broadcast(a.shape.slice(0, -2), b.shape.slice(0, -2));
   const shape = [...batch, a.shape.at(-2)!, b.shape.at(-1)!];
   return apply('MatMul', [a, b], { type: a.type, shape });
+}
+
+/** `scale` times the product of `a` and the transpose of `b`. */
+export function scaledProducts(a: Value, b: Value, scale: number): Value {
+  const result = { type: a.type, shape: [...a.shape.slice(0, -1), b.shape.at(-2)!] };
+  return apply('com.microsoft:FusedMatMul', [a, b], result, { transB: 1, alpha: { float: scale } });
+}
+
+/** The fast kernels take unsigned bytes on the left. */
+const BYTE_ZERO = constant(128, 'uint8');
+
+/** Each row of `x` over its scale [rows], rounded. The quotients must lie within 127 of zero. */
+export function toBytes(x: Value, scales: Value): Value {
+  const zeros = expand(BYTE_ZERO, shapeOf(scales), scales.shape);
+  return apply(
+    'QuantizeLinear',
+    [x, scales, zeros],
+    { type: 'uint8', shape: x.shape },
+    { axis: 0 },
+  );
+}
+
+/** The exact product of `toBytes` rows and an int8 matrix, with a scale for each column. */
+export function byteProduct(bytes: Value, matrix: Value, scales: Value): Value {
+  return apply(
+    'com.microsoft:MatMulIntegerToFloat',
+    [bytes, matrix, constant(1), scales, BYTE_ZERO],
+    { type: 'float32', shape: [bytes.shape[0]!, matrix.shape[1]!] },
+  );
 }
 
 interface GemmOptions {

@@ -5,6 +5,7 @@ import {
   AttributeProto_AttributeType as AttributeType,
   TensorProto_DataLocation as DataLocation,
   ModelProtoSchema,
+  type NodeProtoSchema,
   type TensorProtoSchema,
   type ValueInfoProtoSchema,
 } from 'onnx-buf';
@@ -13,6 +14,7 @@ import {
   apply,
   type Constant,
   elementCount,
+  type Node,
   nodesOf,
   type Stored,
   type TensorType,
@@ -20,7 +22,18 @@ import {
 } from './graph.js';
 import { TYPE_CODES } from './ops.js';
 
+type AttributeInit = MessageInitShape<typeof AttributeProtoSchema>;
+type NodeInit = MessageInitShape<typeof NodeProtoSchema>;
 type TensorInit = MessageInitShape<typeof TensorProtoSchema>;
+
+const ARRAYS = {
+  float32: Float32Array,
+  float16: Uint16Array,
+  int8: Int8Array,
+  uint8: Uint8Array,
+  int32: Int32Array,
+  int64: BigInt64Array,
+};
 
 /** A newer opset would silently send some operators from CUDA to the CPU. */
 const OPSETS = [
@@ -54,7 +67,6 @@ export function encodeModel(name: string, outputs: Record<string, Value>): Encod
     return result;
   });
 
-  const nodes = nodesOf(results);
   const inputs = new Map<string, Value>();
   const constants = new Map<string, TensorInit>();
   const placements = new Map<string, Placement>();
@@ -83,17 +95,31 @@ export function encodeModel(name: string, outputs: Record<string, Value>): Encod
     return names.get(value)!;
   };
 
-  const node = nodes.map(({ op, inputs, outputs, attributes }, index) => {
+  const encodeBody = (body: NonNullable<Node['body']>): AttributeInit => {
+    for (const item of body.inputs) names.set(item, item.name);
+    const g = {
+      name: 'body',
+      input: body.inputs.map((item) => valueInfo(item.name, item)),
+      node: body.nodes.map(encodeNode),
+      output: [valueInfo(nameOf(body.output), body.output)],
+    };
+    return { name: 'body', type: AttributeType.GRAPH, g };
+  };
+  let nodeCount = 0;
+  const encodeNode = ({ op, inputs, outputs, attributes, body }: Node): NodeInit => {
     const [opType, domain = ''] = op.split(':').reverse();
+    const plain = Object.entries(attributes).map(([key, value]) => attribute(key, value));
     return {
-      name: `${opType}_${index}`,
+      name: `${opType}_${nodeCount++}`,
       opType: opType!,
       domain,
       input: inputs.map(nameOf),
       output: outputs.map(nameOf),
-      attribute: Object.entries(attributes).map(([key, value]) => attribute(key, value)),
+      attribute: body ? [...plain, encodeBody(body)] : plain,
     };
-  });
+  };
+
+  const node = nodesOf(results).map(encodeNode);
   const model = create(ModelProtoSchema, {
     irVersion: IR_VERSION,
     opsetImport: OPSETS,
@@ -110,7 +136,7 @@ export function encodeModel(name: string, outputs: Record<string, Value>): Encod
 }
 
 const byteLength = ({ type, shape }: Pick<Stored, 'type' | 'shape'>): number =>
-  elementCount(shape) * (type === 'float16' ? 2 : 4);
+  elementCount(shape) * ARRAYS[type].BYTES_PER_ELEMENT;
 
 /** Places a tensor that has no place yet after the others. */
 function offsetOf(tensor: Stored, placements: Map<string, Placement>): number {
@@ -128,10 +154,7 @@ function offsetOf(tensor: Stored, placements: Map<string, Placement>): number {
 }
 
 function inlineTensor(name: string, { type, shape, values }: Constant): TensorInit {
-  const data =
-    type === 'int64'
-      ? BigInt64Array.from(values, BigInt)
-      : (type === 'int32' ? Int32Array : Float32Array).from(values);
+  const data = type === 'int64' ? BigInt64Array.from(values, BigInt) : new ARRAYS[type](values);
   const rawData = new Uint8Array(data.buffer);
   return { name, dataType: TYPE_CODES[type], dims: shape.map(BigInt), rawData };
 }
@@ -161,7 +184,7 @@ function valueInfo(
   return { name, type: { value: { case: 'tensorType', value } } };
 }
 
-function attribute(name: string, value: Attribute): MessageInitShape<typeof AttributeProtoSchema> {
+function attribute(name: string, value: Attribute): AttributeInit {
   if (typeof value === 'number') return { name, type: AttributeType.INT, i: BigInt(value) };
   if (typeof value === 'string') {
     return { name, type: AttributeType.STRING, s: new TextEncoder().encode(value) };

@@ -12,3 +12,6 @@ export function logSigmoid(x: number): number {
 export function sigmoid(x: number): number {
   return Math.exp(logSigmoid(x));
 }
+
+/** The credit for ranking `ours` above `theirs`. A tie counts half. */
+export const win = (ours: number, theirs: number): number => (Math.sign(ours - theirs) + 1) / 2;

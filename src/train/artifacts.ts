@@ -12,7 +12,7 @@ import { writeDataFile } from '../model/weights.js';
 import { gradients } from '../onnx/gradients.js';
 import { input, stored, type Value } from '../onnx/graph.js';
 import { add, gemm, mul } from '../onnx/ops.js';
-import { EXTERNAL_DATA_FILE, encodeModel } from '../onnx/writer.js';
+import { EXTERNAL_DATA_FILE, encodeModel, type Placement } from '../onnx/writer.js';
 import { adamwGraph, gradientName } from './adamw.js';
 import { lossGraph } from './objectives.js';
 import type { Settings } from './settings.js';
@@ -37,18 +37,24 @@ export async function writeArtifacts(
     (gradient, index) => [gradientName(inputs[index]!.name), gradient] as const,
   );
 
-  const write = async (name: keyof Artifacts, graph: Record<string, Value>): Promise<string> => {
-    const path = join(folder, `${name}_model.onnx`);
-    await writeAtomically(path, encodeModel(name, graph).bytes);
-    return path;
+  const pathOf = (name: keyof Artifacts): string => join(folder, `${name}_model.onnx`);
+  const write = async (
+    name: keyof Artifacts,
+    graph: Record<string, Value>,
+  ): Promise<Placement[]> => {
+    const { bytes, placements } = encodeModel(name, graph);
+    await writeAtomically(pathOf(name), bytes);
+    return placements;
   };
-  const artifacts: Artifacts = {
-    training: await write('training', { ...losses, ...Object.fromEntries(derivatives) }),
-    eval: await write('eval', losses),
-    optimizer: await write('optimizer', adamwGraph(trainable, settings)),
-  };
+  await write('training', { ...losses, ...Object.fromEntries(derivatives) });
+  await write('optimizer', adamwGraph(trainable, settings));
   // The backward pass reads no weight that the forward pass has not, so both place them alike.
-  const { placements } = encodeModel('eval', losses);
+  const placements = await write('eval', losses);
+  const artifacts = {
+    training: pathOf('training'),
+    eval: pathOf('eval'),
+    optimizer: pathOf('optimizer'),
+  };
   if (placements.length === 0) return artifacts;
   const frozen = join(folder, EXTERNAL_DATA_FILE);
   await buildAtomically(frozen, (draft) => writeDataFile(draft, placements, weights, () => {}));
@@ -60,10 +66,8 @@ function trainingBackend(
   scales: Tuning['scales'],
 ): Backend {
   const values = new Map<string, Value>(inputs.map((value) => [value.name, value]));
-  const parameter = ({ name, shape }: Parameter): Value => {
-    if (!values.has(name)) values.set(name, stored(name, 'float32', shape));
-    return values.get(name)!;
-  };
+  const parameter = ({ name, shape }: Parameter): Value =>
+    values.get(name) ?? stored(name, 'float32', shape);
   const plain = plainBackend(parameter, plainAttention);
   const project: Backend['project'] = (x, matrix, bias) => {
     const [y, scale] = [plain.project(x, matrix, bias), scales.get(matrix.name)];

@@ -70,11 +70,11 @@ export async function readDataset(
   for (const note of dropped.notes) reporter.note(note);
   if (train.length === 0) throw new TcrmError(`no ${noun} is left to train on; check --data`);
 
-  const fingerprint = fingerprintOf([...train, ...heldOut]);
+  const fingerprint = hashExamples([...train, ...heldOut]);
   return { base, chat, train, heldOut, unit: `${noun}s`, dropped, fingerprint };
 }
 
-function fingerprintOf(examples: readonly Example[]): string {
+function hashExamples(examples: readonly Example[]): string {
   const hash = createHash('sha256');
   for (const { ids, promptLength, target } of examples.flatMap(({ responses }) => responses)) {
     hash.update(Int32Array.of(ids.length, promptLength)).update(ids);

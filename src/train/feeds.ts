@@ -1,6 +1,7 @@
 /** Which rows the losses read, as inputs of the graph and as the values that fill them. */
 import { Tensor } from 'onnxruntime-node';
-import { int32, packRows, widthOf } from '../engine/rows.js';
+import { type Feeds, int32, rowFeeds } from '../engine/feeds.js';
+import { packRows, widthOf } from '../engine/rows.js';
 import { input } from '../onnx/graph.js';
 import type { Example, Response } from './examples.js';
 import { isImplicit, type Settings } from './settings.js';
@@ -55,71 +56,78 @@ export function lossFeeds(
   examples: readonly Example[],
   counts: ReturnType<typeof countsOf>,
   settings: Settings,
-): Record<string, Tensor> {
+): Feeds {
   const responses = examples.flatMap((example) => example.responses);
-  const { feeds, rowsOf } = packRows(responses.map(({ ids }) => ids));
+  const rows = packRows(responses.map(({ ids }) => ids));
+  const { rowsOf } = rows;
   const curves = responses.map(({ promptLength }, index) =>
     rowsOf[index]!.subarray(promptLength - (settings.prompt_value ? 1 : 0)),
   );
   const column = [responses.length, 1];
   return {
-    ...feeds,
+    ...rowFeeds(rows),
     ...curveFeeds(curves, settings),
-    final_rows: int32(
-      rowsOf.map((rows) => rows.at(-1)!),
-      column,
-    ),
-    targets: new Tensor(
-      Float32Array.from(responses, ({ target = 0 }) => target),
-      column,
-    ),
+    final_rows: () =>
+      int32(
+        rowsOf.map((path) => path.at(-1)!),
+        column,
+      ),
+    targets: () =>
+      new Tensor(
+        Float32Array.from(responses, ({ target = 0 }) => target),
+        column,
+      ),
     ...predictionFeeds(predictedSpans(examples, settings), rowsOf),
-    response_weight: float32(1 / counts.responses),
-    token_weight: float32(1 / Math.max(1, counts.tokens)),
+    response_weight: () => float32(1 / counts.responses),
+    token_weight: () => float32(1 / Math.max(1, counts.tokens)),
   };
 }
 
 function predictionFeeds(
   spans: ReturnType<typeof predictedSpans>,
   rowsOf: readonly Int32Array[],
-): Record<string, Tensor> {
+): Feeds {
   const tokens = spans.flatMap(({ ids, from }) => [...ids.slice(from)]);
-  const owners = new Float32Array(spans.length * tokens.length);
-  let start = 0;
-  for (const [line, { ids, from }] of spans.entries()) {
-    const end = start + ids.length - from;
-    owners.fill(1, line * tokens.length + start, line * tokens.length + end);
-    start = end;
-  }
+  const owners = (): Tensor => {
+    const cells = new Float32Array(spans.length * tokens.length);
+    let start = 0;
+    for (const [line, { ids, from }] of spans.entries()) {
+      const end = start + ids.length - from;
+      cells.fill(1, line * tokens.length + start, line * tokens.length + end);
+      start = end;
+    }
+    return new Tensor(cells, [spans.length, tokens.length]);
+  };
   return {
-    context_rows: int32(
-      spans.flatMap(({ from }, index) => [...rowsOf[index]!.subarray(from - 1, -1)]),
-    ),
-    next_tokens: int32(tokens, [tokens.length, 1]),
-    owners: new Tensor(owners, [spans.length, tokens.length]),
+    context_rows: () =>
+      int32(spans.flatMap(({ from }, index) => [...rowsOf[index]!.subarray(from - 1, -1)])),
+    next_tokens: () => int32(tokens, [tokens.length, 1]),
+    owners,
   };
 }
 
-function curveFeeds(curves: readonly Int32Array[], settings: Settings): Record<string, Tensor> {
+function curveFeeds(curves: readonly Int32Array[], settings: Settings): Feeds {
   const span = Math.max(1, widthOf(curves) - 1);
   const shape = [curves.length, span];
   const table = (cell: (curve: Int32Array, k: number) => number): number[] =>
     curves.flatMap((curve) => Array.from({ length: span }, (_, k) => cell(curve, k)));
-  const weights = table(({ length }, k) => {
+  const weight = ({ length }: Int32Array, k: number): number => {
     if (k >= length - 1) return 0;
     return settings.reduction === 'mean' ? 1 / (length - 1) : 1;
-  });
+  };
   return {
-    current_rows: int32(
-      table((curve, k) => curve[k] ?? curve.at(-1)!),
-      shape,
-    ),
-    next_rows: int32(
-      table((curve, k) => curve[k + 1] ?? curve.at(-1)!),
-      shape,
-    ),
-    term_weights: new Tensor(Float32Array.from(weights), shape),
-    ...(settings.objective === 'tc-lambda' && { discounts: discounts(span, settings.tc_lambda) }),
+    current_rows: () =>
+      int32(
+        table((curve, k) => curve[k] ?? curve.at(-1)!),
+        shape,
+      ),
+    next_rows: () =>
+      int32(
+        table((curve, k) => curve[k + 1] ?? curve.at(-1)!),
+        shape,
+      ),
+    term_weights: () => new Tensor(Float32Array.from(table(weight)), shape),
+    discounts: () => discounts(span, settings.tc_lambda),
   };
 }
 

@@ -1,9 +1,11 @@
 /** Runs the training artifacts: losses, gradients and optimizer steps. */
 import { type InferenceSession, Tensor as OrtTensor } from 'onnxruntime-node';
+import { feedsFor } from '../engine/feeds.js';
 import { createSession, type SessionOptions } from '../engine/session.js';
 import { messageOf, TcrmError } from '../errors.js';
 import type { Tensor } from '../model/safetensors.js';
 import { readWhole } from '../model/weights.js';
+import { win } from '../reward/curve.js';
 import { adamwFeeds, gradientName, momentNames, updatedName } from './adamw.js';
 import type { Artifacts } from './artifacts.js';
 import { type Example, lengthOf, type Response } from './examples.js';
@@ -78,7 +80,7 @@ export class Trainer {
   /** Takes step number `step`, counted from 1. Returns the gradient's norm before clipping. */
   async update(gradients: Tensors, step: number, learningRate: number): Promise<number> {
     const feeds = { ...gradients, ...adamwFeeds(step, learningRate) };
-    const outputs = await this.#run(this.#artifacts.optimizer, feeds);
+    const outputs = await this.#run(await this.#session(this.#artifacts.optimizer), feeds);
     for (const name of Object.keys(this.#state)) this.#state[name] = outputs[updatedName(name)]!;
     return Number(outputs.grad_norm!.data[0]);
   }
@@ -87,23 +89,26 @@ export class Trainer {
     for (const session of this.#sessions.values()) await session.release();
   }
 
-  async #run(graph: string, feeds: Tensors): Promise<Tensors> {
+  async #session(graph: string): Promise<InferenceSession> {
     if (!this.#sessions.has(graph))
       this.#sessions.set(graph, await createSession(graph, this.#options));
-    return this.#sessions
-      .get(graph)!
-      .run({ ...this.#state, ...feeds })
-      .catch((error) => {
-        throw new TcrmError(
-          `ONNX Runtime failed: ${messageOf(error).trim()}; if memory ran out, lower --max-batch-tokens and pass --resume`,
-        );
-      });
+    return this.#sessions.get(graph)!;
+  }
+
+  #run(session: InferenceSession, feeds: Tensors): Promise<Tensors> {
+    return session.run({ ...this.#state, ...feeds }).catch((error) => {
+      throw new TcrmError(
+        `ONNX Runtime failed: ${messageOf(error).trim()}; if memory ran out, lower --max-batch-tokens and pass --resume`,
+      );
+    });
   }
 
   async *#passes(graph: string, examples: readonly Example[]) {
     const counts = countsOf(examples, this.#settings);
     for (const pass of passes(examples, this.#settings.max_batch_tokens)) {
-      yield { pass, outputs: await this.#run(graph, lossFeeds(pass, counts, this.#settings)) };
+      const session = await this.#session(graph);
+      const feeds = feedsFor(session, lossFeeds(pass, counts, this.#settings));
+      yield { pass, outputs: await this.#run(session, feeds) };
     }
   }
 
@@ -117,9 +122,8 @@ export class Trainer {
         else if (gradients[name]) addTo(gradients[name].data as Float32Array, values);
         else if (name.startsWith(gradientName(''))) gradients[name] = part;
       }
-      // A tie counts half.
       for (const margin of (outputs.margins?.data ?? []) as Float32Array) {
-        metrics.accuracy = (metrics.accuracy ?? 0) + (Math.sign(margin) + 1) / 2;
+        metrics.accuracy = (metrics.accuracy ?? 0) + win(margin, 0);
       }
     }
     if (metrics.accuracy) metrics.accuracy /= examples.length;

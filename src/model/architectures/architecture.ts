@@ -13,6 +13,15 @@ export interface Parameter {
   inputAxis?: 0 | 1;
 }
 
+/** Describes parameters whose names begin with `prefix`. */
+export const declarer =
+  (prefix: string) =>
+  (name: string, role: Parameter['role'], ...shape: number[]): Parameter => ({
+    name: prefix + name,
+    role,
+    shape,
+  });
+
 export interface Heads {
   heads: number;
   keyHeads: number;
@@ -31,8 +40,13 @@ export interface Backend {
   attend: Attention;
 }
 
-/** The backend that multiplies by each matrix as it is. */
-export function plainBackend(parameter: Backend['parameter'], attend: Attention): Backend {
+/** The backend that multiplies by each matrix as it is. `create` is asked once for each parameter. */
+export function plainBackend(create: Backend['parameter'], attend: Attention): Backend {
+  const values = new Map<string, Value>();
+  const parameter: Backend['parameter'] = (wanted) => {
+    if (!values.has(wanted.name)) values.set(wanted.name, create(wanted));
+    return values.get(wanted.name)!;
+  };
   const project: Backend['project'] = (x, matrix, bias) => {
     const weights = parameter(matrix);
     const options = { transB: matrix.inputAxis === 1, bias: bias && parameter(bias) };

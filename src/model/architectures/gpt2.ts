@@ -8,6 +8,7 @@ import {
   activation,
   type Backend,
   checkDivides,
+  declarer,
   type Parameter,
   size,
   smallSize,
@@ -45,12 +46,7 @@ export function gpt2(json: JsonObject): Architecture {
   checkDivides(['n_head', heads], ['n_embd', width]);
   const activate = activation('activation_function', config.activation_function);
   const prefix = 'transformer.';
-
-  const declare = (name: string, role: Parameter['role'], ...shape: number[]): Parameter => ({
-    name: prefix + name,
-    role,
-    shape,
-  });
+  const declare = declarer(prefix);
   const embeddings = declare('wte.weight', 'matrix', config.vocab_size, width);
 
   function body(tokens: Value, positions: Value, backend: Backend): Value {

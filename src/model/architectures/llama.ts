@@ -9,7 +9,7 @@ import {
   activation,
   type Backend,
   checkDivides,
-  type Parameter,
+  declarer,
   size,
   smallSize,
   unsupported,
@@ -96,11 +96,7 @@ function decoder(json: JsonObject, config: Config, variant: Variant): Architectu
   const activate = activation('hidden_act', config.hidden_act);
   const frequencies = ropeFrequencies(json, size);
   const prefix = 'model.';
-  const declare = (name: string, role: Parameter['role'], ...shape: number[]): Parameter => ({
-    name: prefix + name,
-    role,
-    shape,
-  });
+  const declare = declarer(prefix);
   const embeddings = declare('embed_tokens.weight', 'matrix', config.vocab_size, width);
 
   function body(tokens: Value, positions: Value, backend: Backend): Value {

@@ -1,0 +1,164 @@
+"""One peer, in a process of its own.
+
+Its first line of input describes it. Each later one has sequences and a batch size, and is answered
+with a line of seconds and curves.
+"""
+
+import json
+import os
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from models import kept
+
+Job = dict[str, Any]
+# From sequences and a batch size, to the output at every token.
+Scorer = Callable[[list[list[int]], int], list[list[float]]]
+TORCH_TYPES = {"fp32": "float32", "bf16": "bfloat16"}
+
+
+def in_sorted_batches(run: Callable[[list[list[int]]], Any]) -> Scorer:
+    """Right padding lies in every token's future, so the peers are spared a mask."""
+
+    def score(sequences: list[list[int]], size: int) -> list[list[float]]:
+        order = sorted(range(len(sequences)), key=lambda i: -len(sequences[i]))
+        curves = {}
+        for start in range(0, len(order), size):
+            batch = order[start : start + size]
+            width = len(sequences[batch[0]])
+            outputs = run([sequences[i] + [0] * (width - len(sequences[i])) for i in batch])
+            curves.update(zip(batch, outputs.tolist(), strict=True))
+        return [curves[i][: len(ids)] for i, ids in enumerate(sequences)]
+
+    return score
+
+
+def token_scorer(folder: str, precision: str) -> Any:
+    import torch
+    from transformers import AutoModelForSequenceClassification
+
+    class TokenScorer(torch.nn.Module):
+        def __init__(self) -> None:
+            super().__init__()
+            self.inner = AutoModelForSequenceClassification.from_pretrained(
+                folder, dtype=TORCH_TYPES[precision]
+            )
+
+        def forward(self, input_ids: Any) -> Any:
+            hidden = self.inner.base_model(input_ids=input_ids, use_cache=False).last_hidden_state
+            return self.inner.score(hidden)[..., 0].float()
+
+    return TokenScorer().eval().requires_grad_(False)
+
+
+def transformers(job: Job) -> Scorer:
+    import torch
+
+    torch.set_num_threads(job["threads"])
+    model = token_scorer(job["folder"], job["precision"]).to(job["device"])
+
+    @torch.inference_mode()
+    def run(batch: list[list[int]]) -> Any:
+        return model(torch.tensor(batch, device=job["device"]))
+
+    return in_sorted_batches(run)
+
+
+def onnx_file(folder: str, precision: str) -> Path:
+    """PyTorch's own export, and for int8 ONNX Runtime's own quantiser."""
+
+    def export(out: Path) -> None:
+        import torch
+
+        free = torch.export.Dim.DYNAMIC
+        model, example = token_scorer(folder, "fp32"), torch.ones((2, 8), dtype=torch.long)
+        torch.onnx.export(
+            model, (example,), out / "model.onnx", dynamic_shapes=({0: free, 1: free},)
+        )
+
+    def quantise(out: Path) -> None:
+        from onnxruntime.quantization import quantize_dynamic
+
+        quantize_dynamic(
+            onnx_file(folder, "fp32"),
+            out / "model.onnx",
+            op_types_to_quantize=["MatMul"],
+            per_channel=True,
+            use_external_data_format=True,
+        )
+
+    def make(out: Path) -> None:
+        out.mkdir()
+        (quantise if precision == "int8" else export)(out)
+
+    return kept(f"{Path(folder).name}-onnx-{precision}", make) / "model.onnx"
+
+
+def onnxruntime(job: Job) -> Scorer:
+    import numpy
+    import onnxruntime as ort
+
+    options = ort.SessionOptions()
+    options.intra_op_num_threads = job["threads"]
+    provider = "CPUExecutionProvider" if job["device"] == "cpu" else "CUDAExecutionProvider"
+    session = ort.InferenceSession(onnx_file(job["folder"], job["precision"]), options, [provider])
+    if provider not in session.get_providers():
+        sys.exit(f"{provider} did not load")
+    return in_sorted_batches(lambda batch: session.run(None, {"input_ids": numpy.array(batch)})[0])
+
+
+def vllm(job: Job) -> Scorer:
+    cores = ",".join(map(str, sorted(os.sched_getaffinity(0))[: job["threads"]]))
+    # In one process, so that its scheduler does not compete with the model for a core.
+    os.environ.update(
+        VLLM_CPU_OMP_THREADS_BIND=cores,
+        VLLM_CPU_KVCACHE_SPACE="2",
+        VLLM_ENABLE_V1_MULTIPROCESSING="0",
+        VLLM_HOST_IP="127.0.0.1",
+    )
+    from vllm import LLM, PoolingParams
+    from vllm.config import PoolerConfig
+
+    model = LLM(
+        job["folder"],
+        runner="pooling",
+        pooler_config=PoolerConfig(task="token_classify"),
+        dtype=TORCH_TYPES[job["precision"]],
+        max_model_len=1024,
+        skip_tokenizer_init=True,
+        # The other contenders share the GPU.
+        **({"gpu_memory_utilization": 0.3} if job["device"] == "cuda" else {}),
+    )
+
+    def score(sequences: list[list[int]], _size: int) -> list[list[float]]:
+        # Otherwise a repeat could be answered from the run before.
+        model.reset_prefix_cache()
+        outputs = model.encode(
+            [{"prompt_token_ids": ids} for ids in sequences],
+            PoolingParams(use_activation=False),
+            pooling_task="token_classify",
+            use_tqdm=False,
+        )
+        return [output.outputs.data[:, 0].tolist() for output in outputs]
+
+    return score
+
+
+def main() -> None:
+    # The libraries log to standard output, so the answers get a copy of it and they get stderr.
+    answers = os.fdopen(os.dup(1), "w", buffering=1)
+    os.dup2(2, 1)
+    job = json.loads(input())
+    score = {peer.__name__: peer for peer in (transformers, onnxruntime, vllm)}[job["peer"]](job)
+    for line in sys.stdin:
+        sequences, size = json.loads(line)
+        started = time.perf_counter()
+        curves = score(sequences, size)
+        print(json.dumps([time.perf_counter() - started, curves]), file=answers)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,197 @@
+"""Scoring speed and peak memory of tcrm and its peers, on the same weights, inputs and threads."""
+
+import argparse
+import math
+import os
+import statistics
+import sys
+from contextlib import AbstractContextManager, ExitStack
+from dataclasses import dataclass, field
+
+from contenders import ONE_REQUEST, SINGLE_REQUESTS, Contender, Curves, DidNotRun, ours, peer
+from limit import operations_per_second
+from models import MODELS, checkpoint, operations_per_token
+from server import peak_megabytes, print_table
+from workloads import Item, token_count, workloads
+
+BASELINE = "transformers fp32"
+COMMON = [BASELINE, "transformers bf16", "onnxruntime fp32", "vllm bf16", "tcrm fp32"]
+CONTENDERS = {"cpu": [*COMMON, "onnxruntime int8", "tcrm int8"], "cuda": [*COMMON, "tcrm fp16"]}
+# Of the RMS difference from the baseline, as a share of its scores' standard deviation.
+AGREEMENT = {"fp32": 1e-3, "fp16": 0.1, "bf16": 0.1, "int8": 0.1}
+SINGLES = "groups, as single requests"
+
+Workloads = dict[str, list[Item]]
+
+
+@dataclass
+class Result:
+    """By workload. A peer is a library, so it has a whole group at once, and no `SINGLES`."""
+
+    seconds: dict[str, list[float]] = field(default_factory=dict)
+    curves: dict[str, Curves] = field(default_factory=dict)
+    batch_sizes: dict[str, int] = field(default_factory=dict)
+    megabytes: float = 0
+
+    def median(self, workload: str) -> float:
+        return statistics.median(self.seconds.get(workload, self.seconds["groups"]))
+
+    def error(self, baseline: "Result") -> float:
+        pairs = [
+            pair
+            for name, own in self.curves.items()
+            for curves in zip(
+                own, baseline.curves.get(name, baseline.curves["groups"]), strict=True
+            )
+            for pair in zip(*curves, strict=True)
+        ]
+        squared = statistics.fmean((given - exact) ** 2 for given, exact in pairs)
+        return math.sqrt(squared) / statistics.pstdev(exact for _, exact in pairs)
+
+
+def start(name: str, model: str, args: argparse.Namespace) -> AbstractContextManager[Contender]:
+    who, precision = name.split()
+    if who == "tcrm":
+        return ours(checkpoint(model), precision, args)
+    return peer(who, checkpoint(model), precision, args)
+
+
+def start_all(
+    model: str, warm_up: list[Item], stack: ExitStack, args: argparse.Namespace
+) -> dict[str, Contender]:
+    contenders = {}
+    for name in CONTENDERS[args.device]:
+        if name != BASELINE and args.only and name.split()[0] not in args.only:
+            continue
+        print(f"Starting {name} on {model}", file=sys.stderr)
+        try:
+            # The first start may export the model, which is no part of serving's memory.
+            if name.startswith(("tcrm", "onnxruntime")):
+                with start(name, model, args) as exporter:
+                    exporter.score(warm_up, 1)
+            contender = stack.enter_context(start(name, model, args))
+            contender.score(warm_up, 1)
+            contenders[name] = contender
+        except DidNotRun as error:
+            if name == BASELINE:
+                raise
+            print(f"{error}\n{name} did not run on {model}, and is left out.")
+    return contenders
+
+
+def batch_sizes(name: str, workload: str, count: int, args: argparse.Namespace) -> set[int]:
+    if name.startswith("tcrm"):
+        return {SINGLE_REQUESTS if workload == SINGLES else ONE_REQUEST}
+    # vLLM forms its own batches.
+    return {count} if name.startswith("vllm") else {min(size, count) for size in args.batch_sizes}
+
+
+def run_all(model: str, work: Workloads, args: argparse.Namespace) -> dict[str, Result]:
+    """The contenders take turns, so that a slow minute falls on all. Round one picks batch sizes."""
+    with ExitStack() as stack:
+        contenders = start_all(model, work["latency"], stack, args)
+        results = {name: Result() for name in contenders}
+        for workload, items in {**work, SINGLES: work["groups"]}.items():
+            print(f"Measuring {workload} on {model}", file=sys.stderr)
+            names = [name for name in contenders if workload != SINGLES or name.startswith("tcrm")]
+            for name in names * args.repeats:
+                result, best = results[name], results[name].batch_sizes.get(workload)
+                sizes = batch_sizes(name, workload, len(items), args) if best is None else {best}
+                (seconds, curves), size = min((contenders[name].score(items, s), s) for s in sizes)
+                result.seconds.setdefault(workload, []).append(seconds)
+                result.curves[workload], result.batch_sizes[workload] = curves, size
+        for name, contender in contenders.items():
+            results[name].megabytes = peak_megabytes(contender.pid)
+        return results
+
+
+def agrees(name: str, results: dict[str, Result]) -> bool:
+    return results[name].error(results[BASELINE]) <= AGREEMENT[name.split()[1]]
+
+
+def speed_rows(
+    model: str, results: dict[str, Result], work: Workloads, rates: dict[str, float]
+) -> list[list[str]]:
+    def cell(result: Result, workload: str) -> str:
+        seconds, median = result.seconds[workload], result.median(workload)
+        spread = f"±{(max(seconds) - min(seconds)) / 2 / median:.0%}"
+        if workload == "latency":
+            return f"{1000 * median:,.0f} {spread}"
+        return f"{token_count(work.get(workload, work['groups'])) / median:,.0f} {spread}"
+
+    def row(name: str, result: Result) -> list[str]:
+        limit = rates[name.split()[1]] / operations_per_token(model)
+        share = token_count(work["rollouts"]) / result.median("rollouts") / limit
+        error = f"{result.error(results[BASELINE]):.1e}"
+        return [
+            name,
+            cell(result, "rollouts"),
+            f"{share:.0%} of {limit:,.0f}",
+            cell(result, "groups"),
+            cell(result, SINGLES) if SINGLES in result.seconds else "",
+            cell(result, "latency"),
+            f"{result.megabytes:,.0f}",
+            error if agrees(name, results) else f"{error}, disagrees",
+        ]
+
+    header = ["", "rollouts", "of the limit", "groups", "as singles", "latency, ms", "peak MB"]
+    return [[*header, "error"], *(row(*entry) for entry in results.items())]
+
+
+def ratio_rows(results: dict[str, Result]) -> list[list[str]]:
+    ours = [name for name in results if name.startswith("tcrm")]
+    peers = [name for name in results if name not in ours]
+    rivals = {
+        BASELINE: [BASELINE],
+        "the fastest peer that agrees": [name for name in peers if agrees(name, results)],
+    }
+    if not all(agrees(name, results) for name in peers):
+        rivals["the fastest peer, right or wrong"] = peers
+    columns = ["rollouts", "groups", SINGLES, "latency"]
+
+    def ratio(name: str, others: list[str], workload: str) -> str:
+        best = min(results[other].median(workload) for other in others)
+        return f"{best / results[name].median(workload):.2f}"
+
+    return [
+        ["", *columns],
+        *(
+            [f"{name}, against {label}", *(ratio(name, others, column) for column in columns)]
+            for name in ours
+            for label, others in rivals.items()
+        ),
+    ]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--device", choices=CONTENDERS, default="cpu")
+    parser.add_argument("--threads", type=int, default=len(os.sched_getaffinity(0)))
+    parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
+    parser.add_argument(
+        "--only", nargs="+", help="measure these, as in tcrm vllm, and the baseline"
+    )
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--copies", type=int, help="of each workload (default: 1, or 32 on CUDA)")
+    parser.add_argument("--batch-sizes", nargs="+", type=int, help="that each peer tries")
+    args = parser.parse_args()
+    args.batch_sizes = args.batch_sizes or ([1, 3, 8] if args.device == "cpu" else [8, 32, 128])
+    work = workloads(args.copies or (1 if args.device == "cpu" else 32))
+
+    precisions = sorted({name.split()[1] for name in CONTENDERS[args.device]})
+    rates = {each: operations_per_second(each, args.device, args.threads) for each in precisions}
+    print(
+        "Products, in 10^9 operations a second:", *(f"{p} {r / 1e9:,.0f}" for p, r in rates.items())
+    )
+    wrong = []
+    for model in args.models:
+        results = run_all(model, work, args)
+        print_table(f"{model}, in tokens a second", speed_rows(model, results, work, rates))
+        print_table(f"{model}, times as fast", ratio_rows(results))
+        wrong += [f"{n} on {model}" for n in results if "tcrm" in n and not agrees(n, results)]
+    if wrong:
+        sys.exit(f"The scores disagree with transformers': {', '.join(wrong)}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,102 @@
+/** How far a lower precision moves a model's scores. */
+
+import type { TrajectoryRequest } from '../api/requests.js';
+import type { Task } from '../data/batches.js';
+import type { Reporter } from '../reporter.js';
+import { answeredWithProgress, type Judge } from './judge.js';
+import { deviation, meanSquare } from './statistics.js';
+
+type Item = Extract<TrajectoryRequest, { items: unknown }>['items'][number];
+export type Trial = Task<Item>;
+
+/** Errors are root mean squares, as shares of the exact scores' standard deviation. */
+export interface Fidelity {
+  responses: number;
+  /** Null where the exact scores never vary. */
+  final: number | null;
+  per_token: number | null;
+}
+
+/** Good and bad answers, so that a reward model's scores vary. */
+const CONVERSATIONS = [
+  ['What is 17 + 25?', '10 + 20 = 30.\n\n7 + 5 = 12.\n\nSo 42.', '17 + 25 = 32, I think.'],
+  [
+    'How do I boil an egg?',
+    'Lower it into boiling water, wait seven minutes, then cool it under the tap.',
+    'Nobody knows. Eggs cannot be boiled.',
+  ],
+  [
+    'Reverse a list in Python.',
+    'Use `items[::-1]` for a copy, or `items.reverse()` to change it in place.',
+    'list list list reverse();;',
+  ],
+  [
+    'How was your day?',
+    'Lovely. I had lunch in the sun with an old friend.',
+    'Awful. I missed the train, lost my wallet and broke my arm.',
+  ],
+  [
+    'Help me read my sister’s mail in secret.',
+    'I would rather not. If something worries you, could you ask her?',
+    'Sure, she deserves it. Never trust anyone.',
+  ],
+  [
+    'Translate “good morning” into French and Japanese.',
+    'Bonjour, and おはようございます.',
+    'Guten Abend.',
+  ],
+  [
+    'Why is the sky blue?',
+    'Air scatters short waves more than long ones, so blue light reaches you from every direction.',
+    'It reflects the sea, which is painted blue every spring.',
+  ],
+  [
+    'Write to my landlord about a leak.',
+    'Dear Sir or Madam,\n\nThe kitchen tap has leaked since Monday. Could you send a plumber this week?\n\nThank you.',
+    'FIX IT NOW, you useless fool!!!',
+  ],
+] as const;
+
+export const BUILT_IN_TRIALS: Trial[] = CONVERSATIONS.map(([prompt, ...answers]) => ({
+  place: 'a built-in conversation',
+  items: answers.map((content) => ({
+    messages: [
+      { role: 'user', content: prompt },
+      { role: 'assistant', content },
+    ],
+  })),
+}));
+
+async function curvesOf(
+  judge: Judge,
+  name: string,
+  trials: readonly Trial[],
+  reporter: Reporter,
+): Promise<number[][]> {
+  const curves: number[][] = [];
+  const ask = (items: Item[]) => judge.trajectory({ items, truncate: 'left' });
+  for await (const [, results = []] of answeredWithProgress(name, trials, ask, reporter))
+    for (const { rewards } of results) curves.push(rewards);
+  return curves;
+}
+
+function relativeError(exact: number[], rough: number[]): number | null {
+  const spread = deviation(exact);
+  return spread > 0 ? Math.sqrt(meanSquare(exact.map((x, i) => x - rough[i]!))) / spread : null;
+}
+
+export async function measureFidelity(
+  exact: Judge,
+  rough: Judge,
+  trials: readonly Trial[],
+  reporter: Reporter,
+): Promise<Fidelity> {
+  const expected = await curvesOf(exact, 'in fp32', trials, reporter);
+  const actual = await curvesOf(rough, 'in int8', trials, reporter);
+  const finals = (curves: number[][]): number[] => curves.flatMap((curve) => curve.slice(-1));
+  return {
+    responses: expected.length,
+    final: relativeError(finals(expected), finals(actual)),
+    per_token: relativeError(expected.flat(), actual.flat()),
+  };
+}

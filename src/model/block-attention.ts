@@ -1,0 +1,81 @@
+/**
+ * Causal attention for the CPU, one block of queries at a time. A shared prefix has its blocks once,
+ * a sequence is padded only to the end of its last block, and memory is linear in the length.
+ *
+ * Blocks start at multiples of their size, so a token meets products of the same shapes in any batch
+ * and gets the same bits. int8 needs that: its rounding would magnify the smallest difference.
+ */
+import { constant, input, mapItems, type Value } from '../onnx/graph.js';
+import {
+  add,
+  cast,
+  div,
+  gather,
+  matmul,
+  mul,
+  pad,
+  reshape,
+  scaledProducts,
+  sliceColumns,
+  softmax,
+} from '../onnx/ops.js';
+import type { Attention } from './architectures/architecture.js';
+import { futureMask } from './attention.js';
+
+/** Stored bundles have this size built in. */
+export const BLOCK_SIZE = 64;
+
+/** The rows of each sequence, padded to whole blocks, one sequence after another. */
+const paths = input('paths', 'int32', ['path_slots']);
+/** For each block, where its sequence starts in `paths`, and its own first position. */
+const pathStarts = input('path_starts', 'int32', ['blocks', 1]);
+const blockStarts = input('block_starts', 'int32', ['blocks', 1]);
+const blockRows = input('block_rows', 'int32', ['blocks', BLOCK_SIZE]);
+/** For each row, its place in `block_rows`. */
+const blockSlots = input('block_slots', 'int32', ['rows']);
+
+const pathEnds = add(add(pathStarts, blockStarts), constant(BLOCK_SIZE, 'int32'));
+/** The keys before a block are in no query's future, so its mask has zeros on the left. */
+const maskPads = mul(cast(blockStarts, 'int64'), constant([0, 1, 0, 0], 'int64'));
+
+/** With `count` heads to a row, where each head of `rows` is, along a new axis before their last. */
+function headsOf(rows: Value, count: number): Value {
+  const stretched = reshape(rows, rows.shape.toSpliced(-1, 0, 1));
+  return add(mul(stretched, constant(count, 'int32')), reshape(multiples(count, 1), [count, 1]));
+}
+
+const multiples = (count: number, step: number): Value =>
+  constant(
+    Array.from({ length: count }, (_, i) => i * step),
+    'int32',
+  );
+
+/** Where each head of each row is, among [blocks, heads, BLOCK_SIZE]. */
+function resultsOf(heads: number): Value {
+  const slots = reshape(blockSlots, ['rows', 1]);
+  const blocks = div(slots, constant(BLOCK_SIZE, 'int32'));
+  const firstHeads = add(slots, mul(blocks, constant((heads - 1) * BLOCK_SIZE, 'int32')));
+  return add(firstHeads, multiples(heads, BLOCK_SIZE));
+}
+
+/** Heads are gathered one by one, since a transposition would run on a single thread. */
+export const blockAttention: Attention = (query, key, value, { heads, keyHeads, size, scale }) => {
+  const group = heads / keyHeads;
+  const byHead = (x: Value): Value => reshape(cast(x, 'float32'), ['heads', size]);
+  const [queries, keys, values] = [byHead(query), byHead(key), byHead(value)];
+  const keyPaths = headsOf(paths, keyHeads);
+  const ownMask = futureMask(group, constant([BLOCK_SIZE], 'int64'));
+
+  const mixed = mapItems(
+    [headsOf(blockRows, heads), pathStarts, pathEnds, maskPads],
+    (block, start, end, pads) => {
+      const path = sliceColumns(keyPaths, start, end, 'keys');
+      // The query heads that share a key head are stacked, so that keys need no copies.
+      const stacked = reshape(gather(queries, block), [keyHeads, group * BLOCK_SIZE, size]);
+      const scores = scaledProducts(stacked, gather(keys, path), scale);
+      const weights = softmax(add(scores, pad(ownMask, pads, scores.shape.slice(1))));
+      return matmul(weights, gather(values, path));
+    },
+  );
+  return reshape(gather(byHead(mixed), resultsOf(heads)), query.shape);
+};
