@@ -7,7 +7,7 @@ import subprocess
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,14 +16,24 @@ import psutil
 from models import STORE, TCRM
 
 
+def process_folders(pid: int) -> list[Path]:
+    """Of a process and of its descendants. Linux only."""
+    children = psutil.Process(pid).children(recursive=True)
+    return [Path(f"/proc/{each}") for each in [pid, *(child.pid for child in children)]]
+
+
 def peak_megabytes(pid: int) -> float:
-    """The highest resident memory of a process and of each of its children, added up. Linux only."""
+    """The highest resident memory of each process, added up."""
     total = 0
-    for process in [psutil.Process(pid), *psutil.Process(pid).children(recursive=True)]:
+    for folder in process_folders(pid):
         with suppress(OSError):
-            status = Path(f"/proc/{process.pid}/status").read_text()
-            total += sum(map(int, re.findall(r"VmHWM:\s*(\d+)", status)))
+            total += sum(map(int, re.findall(r"VmHWM:\s*(\d+)", (folder / "status").read_text())))
     return total / 1024
+
+
+def forget_peak(pid: int) -> None:
+    for folder in process_folders(pid):
+        (folder / "clear_refs").write_text("5")
 
 
 def timed(action: Callable[[], object]) -> float:
@@ -43,21 +53,24 @@ class Server:
     pid: int
     port: int
 
-    def exchange(self, route: str, body: object) -> tuple[Any, dict[str, float]]:
-        """The reply, and its Server-Timing in seconds."""
-        connection = http.client.HTTPConnection("127.0.0.1", self.port)
-        connection.request("POST", route, json.dumps(body), {"content-type": "application/json"})
-        response = connection.getresponse()
-        reply = json.load(response)
-        connection.close()
-        if response.status != 200:
-            raise RuntimeError(reply)
-        parts = re.findall(r"(\w+);dur=([\d.]+)", response.getheader("server-timing", ""))
-        return reply, {name: float(milliseconds) / 1000 for name, milliseconds in parts}
+    def request(self, method: str, route: str, body: str | None = None) -> bytes:
+        with closing(http.client.HTTPConnection("127.0.0.1", self.port)) as connection:
+            connection.request(method, route, body)
+            response = connection.getresponse()
+            if response.status != 200:
+                raise RuntimeError(response.read())
+            return response.read()
+
+    def post(self, route: str, body: object) -> Any:
+        return json.loads(self.request("POST", route, json.dumps(body)))
+
+    def model_seconds(self) -> float:
+        metrics = self.request("GET", "/metrics").decode()
+        return float(re.findall(r"tcrm_batch_duration_seconds_sum (\S+)", metrics)[0])
 
     def curves(self, items: list[Any]) -> list[list[float]]:
         """`partial` keeps the server from adding closing tokens, which the peers would not have."""
-        reply, _ = self.exchange("/trajectory", {"items": items, "partial": True})
+        reply = self.post("/trajectory", {"items": items, "partial": True})
         return [result["rewards"] for result in reply["results"]]
 
 

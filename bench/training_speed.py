@@ -11,8 +11,8 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-ROOT = Path(__file__).parent.parent
-TCRM = ["node", str(ROOT / "dist/cli/main.js"), "train"]
+from models import ROOT, TCRM
+
 MODELS = {
     "tcrm-mini": (str(ROOT / "models/tcrm-mini"), ""),
     "distilgpt2": ("distilbert/distilgpt2", ""),
@@ -62,7 +62,12 @@ def compare(folder: Path, model: str, workload: str, args: argparse.Namespace) -
     pairs, start = folder / "pairs.jsonl", folder / "start"
     count = write_pairs(pairs, workload)
     steps = str(args.steps * (10 if model == "tcrm-mini" else 1))
-    common = [*TCRM, *f"{flags} {SETTINGS} --batch-size {count}".split(), "--data", str(pairs)]
+    common = [
+        *TCRM,
+        *f"train {flags} {SETTINGS} --batch-size {count}".split(),
+        "--data",
+        str(pairs),
+    ]
     common += ["--threads", str(args.threads), "--device", args.device]
     # One step gives both sides the same head and adapter to start from.
     peak_megabytes([*common, "--base", base, "--out", str(start), "--max-steps", "1"])

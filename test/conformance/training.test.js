@@ -35,6 +35,19 @@ function assertSameGradients(t, gradients, expected) {
   );
 }
 
+/** Returns PyTorch's answers. */
+function assertRunsMatchAutograd(t, runs) {
+  const expected = oracle(
+    'training.gradients',
+    runs.map(({ call }) => call),
+  );
+  for (const [index, { name, metrics, gradients }] of runs.entries()) {
+    assertClose(t, metrics.loss, expected[index].loss, 1e-5, `${name}: loss`);
+    assertSameGradients(t, gradients, expected[index].gradients);
+  }
+  return expected;
+}
+
 /**
  * Compares the change that training made, by its norm. Adam turns a gradient that is all rounding,
  * as of a key's bias, into a full step, so single weights of any two implementations differ.
@@ -94,14 +107,7 @@ t.test('loss and gradients match autograd', async (t) => {
       ...(await trainer.gradients(PAIRS)),
     });
   }
-  const expected = oracle(
-    'training.gradients',
-    runs.map(({ call }) => call),
-  );
-  for (const [index, { name, metrics, gradients }] of runs.entries()) {
-    assertClose(t, metrics.loss, expected[index].loss, 1e-5, `${name}: loss`);
-    assertSameGradients(t, gradients, expected[index].gradients);
-  }
+  const expected = assertRunsMatchAutograd(t, runs);
 
   const answers = runs
     .slice(0, FAMILIES.length + OBJECTIVE_CASES.length)
@@ -135,14 +141,7 @@ t.test("LoRA's gradients match PEFT's, which loads our adapters", async (t) => {
       ...(await trainer.gradients(PAIRS)),
     });
   }
-  const expected = oracle(
-    'training.gradients',
-    runs.map(({ call }) => call),
-  );
-  for (const [index, { name, metrics, gradients }] of runs.entries()) {
-    assertClose(t, metrics.loss, expected[index].loss, 1e-5, `${name}: loss`);
-    assertSameGradients(t, gradients, expected[index].gradients);
-  }
+  assertRunsMatchAutograd(t, runs);
 });
 
 t.test(
@@ -240,7 +239,10 @@ t.test("GPT-2 matches the artifacts from ONNX Runtime's generator", async (t) =>
   const feeds = batches.map((pairs) => {
     const tensors = Object.entries(lossFeeds(pairs, countsOf(pairs, settings), settings));
     return Object.fromEntries(
-      tensors.map(([name, { type, dims, data }]) => [name, { type, dims, data: [...data] }]),
+      tensors.map(([name, make]) => {
+        const { type, dims, data } = make();
+        return [name, { type, dims, data: [...data] }];
+      }),
     );
   });
   const [expected] = oracle('upstream.train', [

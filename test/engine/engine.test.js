@@ -1,66 +1,18 @@
 import { setImmediate } from 'node:timers/promises';
 import t from 'tap';
-import { Engine } from '../../dist/engine/engine.js';
-import { Events } from '../../dist/engine/events.js';
-import { EngineLost } from '../../dist/engine/process.js';
-import { packRows } from '../../dist/engine/rows.js';
-
-/** Devices whose model gives each id back. 13 kills the engine, and 66 poisons its batch with NaN. */
-function echoEngine(limits, { devices = 1, deaths = 0 } = {}) {
-  const batches = [];
-  const workers = Array.from({ length: devices }, () => ({
-    isAvailable: true,
-    served: 0,
-    async ready() {
-      return this.isAvailable;
-    },
-    async run(batch) {
-      this.served++;
-      batches.push(batch.map(({ length }) => length));
-      await setImmediate();
-      const has = (id) => batch.some((ids) => ids.includes(id));
-      if (has(13) || deaths-- > 0) throw new EngineLost('crashed');
-      return {
-        outputs: batch.map((ids) => Float32Array.from(ids, (id) => (has(66) ? Number.NaN : id))),
-      };
-    },
-  }));
-  const engine = new Engine(
-    workers,
-    { maxBatchTokens: 64, maxQueuedTokens: 1000, cacheBytes: 0, ...limits },
-    new Events(),
-  );
-  const request = async (...sequences) => {
-    const outputs = await Promise.all(engine.outputs(sequences.map((ids) => Int32Array.from(ids))));
-    return outputs.map((output) => [...output]);
-  };
-  return { engine, request, batches, workers };
-}
-
-const ones = (length) => Array(length).fill(1);
-
-t.test('each distinct prefix is one row', async (t) => {
-  const { feeds, rowsOf } = packRows([[5, 6, 7], [5, 6, 8, 7], [6], [5, 6]]);
-  t.same([...feeds.tokens.data], [5, 6, 7, 8, 7, 6]);
-  t.same([...feeds.positions.data], [0, 1, 2, 2, 3, 0]);
-  t.same([...feeds.slots.data], [0, 1, 2, 6, 7, 8]);
-  t.same(
-    rowsOf.map((rows) => [...rows]),
-    [[0, 1, 2], [0, 1, 3, 4], [5], [0, 1]],
-  );
-});
+import { echoEngine, ones } from '../helpers/engine.js';
 
 t.test('requests share batches, within the budget of padded tokens', async (t) => {
   const { request, batches } = echoEngine();
   const replies = await Promise.all([request([2, 3]), request(ones(16), [4]), request([5], [6])]);
   t.same(replies, [[[2, 3]], [ones(16), [4]], [[5], [6]]]);
-  t.same(batches, [[2, 16, 1, 1], [1]]);
+  t.same(batches, [[1, 1, 2, 16], [1]]);
 });
 
 t.test('an input above the budget runs alone', async (t) => {
   const { request, batches } = echoEngine();
   await request([2], ones(65), [3]);
-  t.same(batches, [[1], [65], [1]]);
+  t.same(batches, [[65], [1, 1]]);
 });
 
 t.test("one caller's crash or NaN fails no other", async (t) => {
@@ -94,7 +46,7 @@ t.test('the cache answers whole sequences only, and is bounded in bytes', async 
   const { request, batches } = echoEngine({ cacheBytes: 10_000, maxQueuedTokens: 1e6 });
   await request([1, 2]);
   t.same(await request([9], [1, 2], [1, 2, 3]), [[9], [1, 2], [1, 2, 3]]);
-  t.same(batches.splice(0), [[2], [1, 3]]);
+  t.same(batches.splice(0), [[2], [3, 1]]);
 
   for (const length of [1500, 1500, 1501, 1500]) await request(ones(length));
   t.same(batches, [[1500], [1501], [1500]], 'two such curves do not fit');

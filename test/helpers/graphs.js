@@ -17,11 +17,16 @@ export async function exportBundle(checkpoint, options = {}, out = join(scratch(
   return out;
 }
 
-/** Runs the graph that CUDA would get, on the CPU. */
-export async function runCudaGraph(bundle, sequences) {
-  const run = await loadGraph({ path: join(bundle, 'model.cuda.onnx'), device: CPU, threads: 1 });
+async function runGraph(path, sequences) {
+  const run = await loadGraph({ path, device: CPU, threads: 1 });
   return (await run(sequences)).outputs;
 }
+
+export const runCpuGraph = (bundle, sequences) => runGraph(join(bundle, 'model.onnx'), sequences);
+
+/** Runs the graph that CUDA would get, on the CPU. */
+export const runCudaGraph = (bundle, sequences) =>
+  runGraph(join(bundle, 'model.cuda.onnx'), sequences);
 
 export const decodeOnnx = (bytes) => fromBinary(ModelProtoSchema, bytes);
 export const readOnnx = (path) => decodeOnnx(readFileSync(path));

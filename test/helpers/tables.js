@@ -12,6 +12,20 @@ const long = Array.from({ length: 24 }, () => random.integer(257));
 /** The second shares a prefix with the first, and has id 0 in its middle. */
 export const SEQUENCES = [long, [...long.slice(0, 5), 0, 7, 0, 9], [3]];
 
+/** Each leaves an earlier one at, or next to, the edge of a block of attention, or anywhere. */
+export function branchingSequences(seed) {
+  const random = new Random(seed);
+  const ids = (length) => Array.from({ length }, () => random.integer(257));
+  const sequences = [ids(200), ids(64), ids(65), ids(1)];
+  for (const shared of [63, 64, 65, 128, 200, ...ids(6)]) {
+    const prefix = sequences
+      .findLast(({ length }) => length >= Math.min(shared, 200))
+      .slice(0, shared);
+    sequences.push([...prefix, ...ids(random.integer(257 - prefix.length))]);
+  }
+  return [...sequences, sequences[0].slice(0, 100), sequences[0]];
+}
+
 export const PAIRS = randomPairs('table').map(({ responses }, pair) => ({
   responses: responses.map((response, side) => ({ ...response, target: pair - 2.5 * side })),
 }));

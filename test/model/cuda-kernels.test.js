@@ -32,6 +32,8 @@ const withoutKernel = (model) =>
 const networkOf = (config) => ({ architecture: architectureOf(config), head: SCORE_HEAD });
 const headOf = (config) => (backend) => forward(networkOf(config), backend).rewards;
 
+const graphsOf = (build, precision) => servingGraphs({ build, weights: new Map() }, precision);
+
 for (const family of FAMILIES) {
   t.test(`every node of ${family} has a CUDA kernel`, async (t) => {
     const network = networkOf(CONFIGS[family]);
@@ -42,7 +44,7 @@ for (const family of FAMILIES) {
       (backend) => logRatios(architecture, architecture, backend),
     ];
     const graphs = builds.flatMap((build) =>
-      ['fp16', 'fp32'].map((precision) => servingGraphs(build, precision)),
+      ['fp16', 'fp32'].map((precision) => graphsOf(build, precision)),
     );
     const base = await tinyCheckpoint({ family, isLanguageModel: true });
     const paths = [];
@@ -71,15 +73,16 @@ for (const family of FAMILIES) {
   });
 }
 
-t.test("the CPU's fp32 graph would not pass", async (t) => {
-  const { cpu } = servingGraphs(headOf(CONFIGS.qwen3), 'fp32');
-  t.same(withoutKernel(decodeOnnx(cpu.bytes))[0], ['com.microsoft:GroupQueryAttention', 'float']);
+t.test('the int8 graph would not pass', async (t) => {
+  const { cpu } = graphsOf(headOf(CONFIGS.qwen3), 'int8');
+  const missing = withoutKernel(decodeOnnx(cpu.bytes)).map(([op]) => op);
+  t.ok(missing.includes('com.microsoft:MatMulIntegerToFloat'));
 });
 
 t.test(
   'in fp16, products and attention are halved; sums, norms and the head are not',
   async (t) => {
-    const nodes = typedNodes(decodeOnnx(servingGraphs(headOf(QWEN3_06B), 'fp16').cuda.bytes));
+    const nodes = typedNodes(decodeOnnx(graphsOf(headOf(QWEN3_06B), 'fp16').cuda.bytes));
     const count = (op, type) => nodes.filter((node) => String(node) === String([op, type])).length;
     t.equal(count('Gemm', 'float16'), 28 * 7);
     t.equal(count('com.microsoft:GroupQueryAttention', 'float16'), 28);

@@ -1,0 +1,39 @@
+import { setImmediate } from 'node:timers/promises';
+import { Engine } from '../../dist/engine/engine.js';
+import { Events } from '../../dist/engine/events.js';
+import { EngineLost } from '../../dist/engine/process.js';
+
+/** Devices whose model gives each id back. 13 kills the engine, and 66 poisons its batch with NaN. */
+export function echoEngine(limits, { devices = 1, deaths = 0 } = {}) {
+  const [batches, contents] = [[], []];
+  const workers = Array.from({ length: devices }, () => ({
+    isAvailable: true,
+    served: 0,
+    async ready() {
+      return this.isAvailable;
+    },
+    async run(batch) {
+      this.served++;
+      batches.push(batch.map(({ length }) => length));
+      contents.push(batch);
+      await setImmediate();
+      const has = (id) => batch.some((ids) => ids.includes(id));
+      if (has(13) || deaths-- > 0) throw new EngineLost('crashed');
+      return {
+        outputs: batch.map((ids) => Float32Array.from(ids, (id) => (has(66) ? Number.NaN : id))),
+      };
+    },
+  }));
+  const engine = new Engine(
+    workers,
+    { maxBatchTokens: 64, maxQueuedTokens: 1000, cacheBytes: 0, ...limits },
+    new Events(),
+  );
+  const request = async (...sequences) => {
+    const outputs = await Promise.all(engine.outputs(sequences.map((ids) => Int32Array.from(ids))));
+    return outputs.map((output) => [...output]);
+  };
+  return { engine, request, batches, contents, workers };
+}
+
+export const ones = (length) => Array(length).fill(1);
