@@ -25,7 +25,7 @@ def in_sorted_batches(run: Callable[[list[list[int]]], Any]) -> Scorer:
 
     def score(sequences: list[list[int]], size: int) -> list[list[float]]:
         order = sorted(range(len(sequences)), key=lambda i: -len(sequences[i]))
-        curves = {}
+        curves: dict[int, list[float]] = {}
         for start in range(0, len(order), size):
             batch = order[start : start + size]
             width = len(sequences[batch[0]])

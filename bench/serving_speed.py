@@ -87,7 +87,7 @@ def batch_sizes(name: str, workload: str, count: int, args: argparse.Namespace) 
 
 
 def run_all(model: str, work: Workloads, args: argparse.Namespace) -> dict[str, Result]:
-    """The contenders take turns, so that a slow minute falls on all. Round one picks batch sizes."""
+    """They take turns, so that a slow minute falls on all. Round one picks the batch sizes."""
     with ExitStack() as stack:
         contenders = start_all(model, work["latency"], stack, args)
         results = {name: Result() for name in contenders}
