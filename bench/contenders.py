@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -14,11 +15,13 @@ from pathlib import Path
 
 from models import ROOT
 from server import serving
-from workloads import Item
+from workloads import Item, response_length
 
 Curves = list[list[float]]
 # tcrm's two ways to be sent a workload.
 ONE_REQUEST, SINGLE_REQUESTS = 0, 1
+# Otherwise glibc returns each large tensor to the system, and the next has to be paged in.
+KEEP_FREED_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**30)}
 
 
 class DidNotRun(Exception):
@@ -52,9 +55,12 @@ def peer(name: str, folder: Path, precision: str, args: argparse.Namespace) -> I
     python = ROOT / f".tools/vllm-{args.device}/bin/python" if name == "vllm" else sys.executable
     job = {**vars(args), "peer": name, "precision": precision, "folder": str(folder)}
     command, pipe = [str(python), str(ROOT / "bench/serving_peer.py")], subprocess.PIPE
+    env = {**KEEP_FREED_MEMORY, **os.environ}
     with (
         tempfile.TemporaryFile("w+") as log,
-        subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=log, text=True) as process,
+        subprocess.Popen(
+            command, stdin=pipe, stdout=pipe, stderr=log, text=True, env=env
+        ) as process,
     ):
 
         def score(items: list[Item], size: int) -> tuple[float, Curves]:
@@ -66,7 +72,7 @@ def peer(name: str, folder: Path, precision: str, args: argparse.Namespace) -> I
                 raise DidNotRun(log.read()[-3000:])
             seconds, outputs = json.loads(line)
             pairs = zip(outputs, items, strict=True)
-            return seconds, [output[item["prompt_length"] :] for output, item in pairs]
+            return seconds, [output[-response_length(item) :] for output, item in pairs]
 
         print(json.dumps(job), file=process.stdin, flush=True)
         yield Contender(process.pid, score)

@@ -128,6 +128,7 @@ def vllm(job: Job) -> Scorer:
         pooler_config=PoolerConfig(task="token_classify"),
         dtype=TORCH_TYPES[job["precision"]],
         max_model_len=1024,
+        enable_prefix_caching=True,
         skip_tokenizer_init=True,
         # The other contenders share the GPU.
         **({"gpu_memory_utilization": 0.3} if job["device"] == "cuda" else {}),
@@ -138,7 +139,8 @@ def vllm(job: Job) -> Scorer:
         model.reset_prefix_cache()
         outputs = model.encode(
             [{"prompt_token_ids": ids} for ids in sequences],
-            PoolingParams(use_activation=False),
+            # An internal switch. A cached prefix then has no outputs, but only responses are read.
+            PoolingParams(use_activation=False, skip_reading_prefix_cache=False),
             pooling_task="token_classify",
             use_tqdm=False,
         )

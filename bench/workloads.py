@@ -41,5 +41,9 @@ def workloads(copies: int) -> dict[str, list[Item]]:
     }
 
 
+def response_length(item: Item) -> int:
+    return len(item["input_ids"]) - item["prompt_length"]
+
+
 def token_count(items: list[Item]) -> int:
     return sum(len(item["input_ids"]) for item in items)
