@@ -3,6 +3,7 @@ import { cudaRemedy, probe } from './engine/device.js';
 import { TcrmError } from './errors.js';
 import { loadModel } from './load.js';
 import type { Options } from './options.js';
+import { CPU_ONLY } from './prepare.js';
 import type { Reporter } from './reporter.js';
 
 export type Finding = { device: string } & (
@@ -32,15 +33,16 @@ export async function diagnose(
   };
   if (options.device !== 'auto') return [await check(options.device)];
 
-  const findings = [await check('cpu')];
+  const onCpu = await check('cpu');
+  const withoutCuda = (problem: string): Finding[] => [
+    onCpu,
+    { device: 'cuda', status: 'unavailable', problem },
+  ];
+  if (onCpu.status === 'ok' && onCpu.precision === 'int8') return withoutCuda(CPU_ONLY);
+  const findings = [onCpu];
   for (let index = 0; ; index++) {
     const fault = await probe({ provider: 'cuda', index });
     if (!fault) findings.push(await check(`cuda:${index}`));
-    else if (index > 0) return findings;
-    else
-      return [
-        ...findings,
-        { device: 'cuda', status: 'unavailable', problem: `${fault}; ${cudaRemedy()}` },
-      ];
+    else return index > 0 ? findings : withoutCuda(`${fault}; ${cudaRemedy()}`);
   }
 }

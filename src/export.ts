@@ -1,12 +1,13 @@
 /** Writes a planned bundle, to a user's folder or to the cache. */
-import { rename, rm, rmdir } from 'node:fs/promises';
+import { rm, rmdir } from 'node:fs/promises';
 import { join } from 'node:path';
+import { sha256 } from './bytes.js';
 import { CPU } from './engine/device.js';
 import { EngineProcess } from './engine/process.js';
 import { recordReference } from './engine/reference.js';
 import { isSystemError, TcrmError } from './errors.js';
 import type { Plan } from './export-plan.js';
-import { buildAtomically, isFolder, isVacant, sha256, withDraft } from './files.js';
+import { buildAtomically, fillFolder, isFolder, isVacant, notEmpty } from './files.js';
 import { bundleFiles, isBundle, sealBundle } from './model/bundle.js';
 import { GRAPH_FILES, writeGraphs } from './model/serving-graph.js';
 import { writeTokenizerFiles } from './model/tokenizer-files.js';
@@ -16,13 +17,13 @@ async function writeBundle(plan: Plan, folder: string, reporter: Reporter): Prom
   // The manifest holds the template.
   await writeTokenizerFiles(folder, { ...plan.tokenizer, chatTemplate: undefined });
   await writeGraphs(folder, plan.graphs, reporter);
-  const isInt8 = plan.manifest.precision === 'int8';
+  const { precision } = plan.manifest;
   const engine = new EngineProcess({
     path: join(folder, GRAPH_FILES.cpu),
     device: CPU,
-    isInt8,
+    precision,
     // The optimiser is what keeps int8's sums from saturating.
-    frugal: !isInt8,
+    frugal: precision !== 'int8',
   });
   const reference = await recordReference(engine.run, plan.samples).finally(() => engine.kill());
   await sealBundle(folder, { ...plan.manifest, reference });
@@ -36,17 +37,12 @@ export async function exportTo(
   reporter: Reporter,
 ): Promise<void> {
   const old = isVacant(out) ? [] : bundleFiles(out);
-  if (!old || (old.length > 0 && !replace)) {
-    const advice = old ? 'pass --force to replace that bundle, or ' : '';
-    throw new TcrmError(`${out} is not empty; ${advice}choose another --out`);
-  }
-  // Built inside `out`, which may be a mounted volume that nothing can be renamed onto.
+  if (!old || (old.length > 0 && !replace))
+    throw notEmpty(out, old && 'pass --force to replace that bundle');
   const isNew = !isFolder(out);
-  await withDraft(out, async (draft) => {
+  await fillFolder(out, async (draft) => {
     await writeBundle(plan, draft, reporter);
     for (const name of old) await rm(join(out, name), { force: true });
-    for (const name of bundleFiles(draft)!.reverse())
-      await rename(join(draft, name), join(out, name));
   }).catch(async (error) => {
     // This removes only an empty folder.
     if (isNew) await rmdir(out).catch(() => {});

@@ -1,13 +1,5 @@
-import { createHash, randomBytes } from 'node:crypto';
-import {
-  createReadStream,
-  existsSync,
-  readdirSync,
-  readFileSync,
-  rmSync,
-  type Stats,
-  statSync,
-} from 'node:fs';
+import { randomBytes } from 'node:crypto';
+import { existsSync, readdirSync, readFileSync, rmSync, type Stats, statSync } from 'node:fs';
 import { mkdir, open, rename, writeFile } from 'node:fs/promises';
 import { basename, dirname, join, resolve } from 'node:path';
 import { z } from 'zod';
@@ -123,16 +115,20 @@ export function writeAtomically(
   });
 }
 
-export function bytesOf({ buffer, byteOffset, byteLength }: ArrayBufferView): Uint8Array {
-  return new Uint8Array(buffer, byteOffset, byteLength);
+/**
+ * Builds a folder's files inside it, since it may be a mounted volume that nothing can be renamed
+ * onto. The config or manifest makes the folder a model, so it moves in last.
+ */
+export function fillFolder(folder: string, build: (draft: string) => Promise<void>): Promise<void> {
+  return withDraft(folder, async (draft) => {
+    await build(draft);
+    const isLast = (name: string): number =>
+      Number(/^((adapter_)?config|manifest)\.json$/.test(name));
+    for (const name of visibleEntries(draft).sort((a, b) => isLast(a) - isLast(b)))
+      await rename(join(draft, name), join(folder, name));
+  });
 }
 
-export function sha256(data: string | NodeJS.ArrayBufferView): string {
-  return createHash('sha256').update(data).digest('hex');
-}
-
-export async function sha256OfFile(path: string): Promise<string> {
-  const hash = createHash('sha256');
-  for await (const chunk of createReadStream(path, { highWaterMark: 1 << 22 })) hash.update(chunk);
-  return hash.digest('hex');
-}
+/** `otherwise` is a second remedy, where there is one. */
+export const notEmpty = (out: string, otherwise?: string | false): TcrmError =>
+  new TcrmError(`${out} is not empty; ${otherwise ? `${otherwise}, or ` : ''}choose another --out`);

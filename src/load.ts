@@ -1,6 +1,7 @@
 /** From a MODEL argument to an engine on each device that has passed the start-up check. */
-import { defaultThreads, enoughTokens } from './engine/cores.js';
-import { chooseDevices, type Device, deviceName } from './engine/device.js';
+import { enoughTokensOnCpu } from './engine/backlog.js';
+import { defaultThreads } from './engine/cores.js';
+import { CPU, chooseDevices, type Device, deviceName } from './engine/device.js';
 import { Events } from './engine/events.js';
 import { EngineProcess } from './engine/process.js';
 import { recordReference, referenceError, TOLERANCES } from './engine/reference.js';
@@ -9,7 +10,7 @@ import { Supervisor } from './engine/supervisor.js';
 import { TcrmError } from './errors.js';
 import { findModel } from './model/source.js';
 import type { Options } from './options.js';
-import { type Prepared, prepare } from './prepare.js';
+import { CPU_ONLY, isInt8, type Prepared, prepare } from './prepare.js';
 import type { Reporter } from './reporter.js';
 import { sampleInputs } from './text/samples.js';
 
@@ -28,8 +29,10 @@ export async function loadModel(
   reporter: Reporter,
   events = new Events(),
 ): Promise<LoadedModel> {
-  const { devices, reason } = await chooseDevices(options.device);
+  const available = await chooseDevices(options.device);
   const source = await findModel(model, options.revision, reporter);
+  const staysOnCpu = options.device === 'auto' && isInt8(source, options);
+  const { devices, reason } = staysOnCpu ? { devices: [CPU], reason: CPU_ONLY } : available;
   const prepared = await prepare(source, devices[0]!, options, reporter);
   const { facts, chat } = prepared;
   if (options.precision && options.precision !== facts.precision) {
@@ -64,7 +67,7 @@ export async function loadModel(
     chat,
     devices,
     workers,
-    enoughTokens: devices[0]!.provider === 'cpu' ? enoughTokens(settings.threads) : undefined,
+    enoughTokens: devices[0]!.provider === 'cpu' ? enoughTokensOnCpu(settings.threads) : undefined,
     referenceError: Math.max(...started.map(({ error }) => error)),
   };
 }
@@ -83,7 +86,7 @@ async function start(
         device,
         threads: options.threads,
         foreign,
-        isInt8: facts.precision === 'int8',
+        precision: facts.precision,
       },
       options.engineTimeout,
     );

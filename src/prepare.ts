@@ -1,11 +1,12 @@
 /** From a source to the graph, tokenizer and facts that serve it. */
 import { dirname, join } from 'node:path';
 import { z } from 'zod';
+import { sha256, sha256OfFile } from './bytes.js';
 import type { Device } from './engine/device.js';
 import { at, TcrmError } from './errors.js';
 import { exportToCache } from './export.js';
 import { planExport } from './export-plan.js';
-import { isFile, readJson, sha256, sha256OfFile } from './files.js';
+import { isFile, readJson } from './files.js';
 import { readManifest, verifyBundle } from './model/bundle.js';
 import { CONFIG_FILE } from './model/checkpoint.js';
 import { confine } from './model/confine.js';
@@ -50,11 +51,11 @@ export async function prepare(
   reporter: Reporter,
 ): Promise<Prepared> {
   if (source.kind === 'onnx') return prepareForeign(source, options);
+  if (device.provider === 'cuda' && isInt8(source, options)) throw notForCuda();
   let folder = source.path;
   let calibration: Facts['calibration'];
   if (source.kind !== 'bundle') {
     const precision = options.precision ?? (device.provider === 'cuda' ? 'fp16' : 'fp32');
-    if (precision === 'int8' && device.provider === 'cuda') throw int8OnCuda();
     if (precision === 'int8')
       reporter.note('int8 moves the scores; "tcrm export --precision int8" measures how far.');
     const plan = await planExport(source, { precision, closeOn: options.closeOn }, reporter);
@@ -69,7 +70,7 @@ export async function prepare(
     );
   }
   const graph = manifest.graphs[device.provider];
-  if (!graph) throw int8OnCuda();
+  if (!graph) throw notForCuda();
   await verifyBundle(folder, manifest);
   return {
     facts: {
@@ -87,8 +88,13 @@ export async function prepare(
   };
 }
 
-const int8OnCuda = (): TcrmError =>
-  new TcrmError('int8 runs on the CPU only; pass --device cpu, or serve the checkpoint in fp16');
+export const CPU_ONLY = 'int8 runs on the CPU only';
+
+export const isInt8 = ({ kind, path }: Source, options: Options): boolean =>
+  (kind === 'bundle' ? readManifest(path) : options).precision === 'int8';
+
+const notForCuda = (): TcrmError =>
+  new TcrmError(`${CPU_ONLY}; pass --device cpu, or serve the checkpoint in fp16`);
 
 const size = z.int().positive().nullish();
 const foreignConfigSchema = z.looseObject({

@@ -1,8 +1,8 @@
 /** From a request's items to the model's output at each of their tokens. */
 import { setImmediate } from 'node:timers/promises';
+import { Call } from '../engine/call.js';
 import type { Engine } from '../engine/engine.js';
 import type { CallOptions } from '../engine/events.js';
-import type { Call } from '../engine/queue.js';
 import { locate } from '../errors.js';
 import { idsOf, lengthOf, type Sequence } from '../text/sequence.js';
 import type { Encoder } from './encoder.js';
@@ -19,6 +19,11 @@ export interface Job<Result> {
   /** May refuse an item once it is tokenised. */
   check?: ((item: Item, sequence: Sequence) => void) | undefined;
   toResult(scored: Scored): Result;
+}
+
+interface Answer<Result> {
+  results: Result[];
+  tokens: number;
 }
 
 interface Encoded {
@@ -38,11 +43,30 @@ export class Pipeline {
     this.#batchTokens = batchTokens;
   }
 
-  async run<Result>(
+  async run<Result>(job: Job<Result>, options: CallOptions): Promise<Answer<Result>> {
+    const call = new Call(options);
+    const drop = (fault: unknown): void => this.#engine.queue.drop(call, fault);
+    const onAbort = (): void => drop(call.fault);
+    call.signal?.addEventListener('abort', onAbort);
+    try {
+      // The first failure in time is the cause. Other items fail only because that one did.
+      return await new Promise((resolve, reject) =>
+        this.#answer(job, call, reject).then(resolve, reject),
+      );
+    } catch (error) {
+      drop(error);
+      throw error;
+    } finally {
+      call.signal?.removeEventListener('abort', onAbort);
+    }
+  }
+
+  async #answer<Result>(
     job: Job<Result>,
-    options: CallOptions,
-  ): Promise<{ results: Result[]; tokens: number }> {
-    const [call, { queue }, started] = [{ ...options } as Call, this.#engine, performance.now()];
+    call: Call,
+    onFailure: (error: unknown) => void,
+  ): Promise<Answer<Result>> {
+    const [{ queue }, started] = [this.#engine, performance.now()];
     const estimate = (items: readonly { item: Item }[]): number =>
       items.reduce((total, { item }) => total + estimateTokens(item, job.encoding.maxLength), 0);
     let [reserved, tokens, truncated] = [estimate(job.items), 0, 0];
@@ -55,17 +79,14 @@ export class Pipeline {
         queue.hold(call, -guess);
         reserved -= guess;
         waves.push(this.#submit(wave, job, call));
-        // Its failure is read below, or is second to the one that ends this loop.
-        waves.at(-1)!.catch(() => {});
+        waves.at(-1)!.catch(onFailure);
         for (const { sequence } of wave) {
           tokens += lengthOf(sequence);
           truncated += Number(sequence.truncated);
         }
       }
-    } catch (error) {
-      call.fault = error;
+    } finally {
       queue.hold(call, -reserved);
-      throw error;
     }
     const tokenise = performance.now() - started;
     if (call.trace)
@@ -77,16 +98,13 @@ export class Pipeline {
    * The model starts on the first batch while the rest are tokenised. Each wave doubles the tokens so
    * far, so that the queue soon has enough to sort.
    */
-  async *#waves(
-    { items, encoding, check }: Job<unknown>,
-    { signal }: Call,
-  ): AsyncGenerator<Encoded[]> {
+  async *#waves({ items, encoding, check }: Job<unknown>, call: Call): AsyncGenerator<Encoded[]> {
     const wave: Encoded[] = [];
     let [deadline, tokens, waveEnd] = [performance.now() + TIME_SLICE_MS, 0, this.#batchTokens];
     for (const { item, place } of items) {
       if (performance.now() > deadline)
         deadline = await setImmediate().then(() => performance.now() + TIME_SLICE_MS);
-      signal?.throwIfAborted();
+      if (call.fault) throw call.fault;
       try {
         wave.push({ item, place, sequence: await this.#encoder.encode(item, encoding) });
         check?.(item, wave.at(-1)!.sequence);

@@ -1,20 +1,17 @@
 import type { Command } from 'commander';
 import { z } from 'zod';
-import { Dropped, type ReadOptions, readOptionsSchema } from '../data/entries.js';
-import { readSamples } from '../data/samples.js';
-import { TcrmError } from '../errors.js';
-import { BUILT_IN_TRIALS, type Fidelity, measureFidelity, type Trial } from '../eval/fidelity.js';
+import { readOptionsSchema } from '../data/entries.js';
+import { isSystemError, TcrmError } from '../errors.js';
+import { type Fidelity, measureFidelity, readTrials } from '../eval/fidelity.js';
 import { exportTo } from '../export.js';
-import { type Plan, planExport } from '../export-plan.js';
-import { withDraft } from '../files.js';
+import { planExport } from '../export-plan.js';
 import { readManifest } from '../model/bundle.js';
 import { PRECISIONS } from '../model/manifest.js';
 import { findModel } from '../model/source.js';
 import { optionsSchema } from '../options.js';
-import { type Reporter, SILENT } from '../reporter.js';
+import { SILENT } from '../reporter.js';
 import { CURVE_KINDS, DEFAULT_BETA } from '../reward/kinds.js';
 import { addFlags, jsonFlag } from './flags.js';
-import { withJudge } from './judge.js';
 import { printResult, terminalReporter } from './terminal.js';
 
 const flagsSchema = z.object({
@@ -48,30 +45,6 @@ const flagsSchema = z.object({
 /** The error, as a share of the scores' deviation, above which int8 draws a warning. */
 const FAITHFUL = 0.05;
 
-async function readTrials(paths: string[] | undefined, options: ReadOptions): Promise<Trial[]> {
-  if (!paths) return BUILT_IN_TRIALS;
-  const trials = await readSamples('responses', paths, new Dropped(), options);
-  if (trials.length === 0) throw new TcrmError('--data has no response to score');
-  return trials as Trial[];
-}
-
-/** Against an export of `exact` that lasts only as long as this takes. */
-function measure(
-  bundle: string,
-  exact: Plan,
-  trials: Trial[],
-  reporter: Reporter,
-): Promise<Fidelity> {
-  return withDraft(bundle, async (draft) => {
-    await exportTo(exact, draft, false, reporter);
-    return withJudge({ model: draft, device: 'cpu' }, SILENT, (original) =>
-      withJudge({ model: bundle, device: 'cpu' }, SILENT, (quantised) =>
-        measureFidelity(original, quantised, trials, reporter),
-      ),
-    );
-  });
-}
-
 function errorLines({ responses, final, per_token }: Fidelity): string[] {
   const percent = (share: number | null): string =>
     share === null ? 'unknown' : `${(100 * share).toFixed(1)}%`;
@@ -79,10 +52,7 @@ function errorLines({ responses, final, per_token }: Fidelity): string[] {
     `Error against fp32 on ${responses} responses, as a share of the scores' standard deviation: ` +
     `${percent(final)} at the end, ${percent(per_token)} per token`;
   if (Math.max(final ?? 0, per_token ?? 0) <= FAITHFUL) return [line];
-  return [
-    line,
-    `warning: that is above ${percent(FAITHFUL)}; serve fp32, or measure on your own responses with --data`,
-  ];
+  return [line, `warning: that is above ${percent(FAITHFUL)}; serve this model in fp32`];
 }
 
 export function exportCommand(program: Command): void {
@@ -101,11 +71,18 @@ export function exportCommand(program: Command): void {
     const [reporter, isInt8] = [terminalReporter(), options.precision === 'int8'];
     if (data && !isInt8)
       throw new TcrmError('--data is for --precision int8; add that, or drop it');
-    const trials = await readTrials(data, options);
+    if (!data && (options.column || options.encoding))
+      throw new TcrmError('--column and --encoding are for --data; add that, or drop them');
+    const trials = await readTrials(data, options, reporter);
     const source = await findModel(model, revision, reporter);
     await exportTo(await planExport(source, options, reporter), out, force, reporter);
     const exact = isInt8 && (await planExport(source, { ...options, precision: 'fp32' }, SILENT));
-    const error = exact ? await measure(out, exact, trials, reporter) : undefined;
+    const error = exact
+      ? await measureFidelity(out, exact, trials, reporter).catch((cause) => {
+          if (!(cause instanceof TcrmError || isSystemError(cause))) throw cause;
+          throw new TcrmError(`${out} is whole, but its error is unmeasured: ${cause.message}`);
+        })
+      : undefined;
 
     const { name, architecture, precision, max_length, curve, coherent, files } = readManifest(out);
     const bytes = Object.values(files).reduce((total, file) => total + file.bytes, 0);

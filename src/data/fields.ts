@@ -20,7 +20,7 @@ const COLUMNS = {
   prompt_length: ['prompt_length'],
 };
 
-export type Field = keyof typeof COLUMNS;
+type Field = keyof typeof COLUMNS;
 export type Fields = Partial<Record<Field, unknown>>;
 
 const plain = (column: string): string => column.trim().toLowerCase();

@@ -10,7 +10,7 @@ import type { Row } from './row.js';
 import { decoded, decompressed, peek } from './streams.js';
 import { tableRows } from './table-rows.js';
 
-export interface RowOptions {
+interface RowOptions {
   encoding?: string | undefined;
   isKnownColumn(column: string): boolean;
   /** The share of the file that has been read. It stays 0 for a pipe. */

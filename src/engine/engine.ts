@@ -1,10 +1,11 @@
 /** Token ids in, one output per token out: from the cache, or through the queue. */
 import { LRUCache } from 'lru-cache';
-import { sha256 } from '../files.js';
+import { sha256 } from '../bytes.js';
+import { Call } from './call.js';
 import type { Events } from './events.js';
-import { type Call, Queue, type QueueLimits, type Worker } from './queue.js';
+import { Queue, type QueueLimits, type Worker } from './queue.js';
 
-export interface EngineLimits extends QueueLimits {
+interface EngineLimits extends QueueLimits {
   cacheBytes: number;
 }
 
@@ -27,7 +28,7 @@ export class Engine {
   }
 
   /** One promise for each sequence, so that a failure can be traced to its item. */
-  outputs(sequences: readonly Int32Array[], call: Call = {}): Promise<Float32Array>[] {
+  outputs(sequences: readonly Int32Array[], call = new Call()): Promise<Float32Array>[] {
     const keyed = sequences.map((ids) => ({ ids, key: sha256(ids) }));
     const cached = keyed.map(({ key }) => this.#cache?.get(key));
     const missing = keyed.filter((_, index) => !cached[index]);

@@ -15,6 +15,7 @@ export class Trace {
   items = 0;
   truncated = 0;
   tokens = 0;
+  /** A large request's first batches run meanwhile. */
   tokenise = 0;
   /** Until its first batch starts, and from then until its last batch ends. */
   queue = 0;

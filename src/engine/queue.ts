@@ -2,7 +2,8 @@
 import { setImmediate } from 'node:timers/promises';
 import { TcrmError } from '../errors.js';
 import { Backlog, type BatchLimits, type Waiting } from './backlog.js';
-import type { CallOptions, Events } from './events.js';
+import type { Call } from './call.js';
+import type { Events } from './events.js';
 import { EngineLost } from './process.js';
 import { tokenCount } from './rows.js';
 import type { Run } from './runner.js';
@@ -19,19 +20,7 @@ export interface QueueLimits extends BatchLimits {
   maxQueuedTokens: number;
 }
 
-/** One request, through all of its submissions. */
-export interface Call extends CallOptions {
-  /** Its part of `queuedTokens`. */
-  held?: number;
-  /** When the last of its sequences is due. */
-  due?: number;
-  submitted?: number;
-  started?: number;
-  /** Once one item has failed, so has the request, and the rest need not run. */
-  fault?: unknown;
-}
-
-export interface Keyed {
+interface Keyed {
   ids: Int32Array;
   /** The same for the same ids. */
   key: string;
@@ -66,6 +55,7 @@ export class Queue {
   #queuedTokens = 0;
   /** When the last batch was due. */
   #clock = 0;
+  #willSweep = false;
 
   constructor(workers: readonly Worker[], limits: QueueLimits, events: Events) {
     this.#workers = workers;
@@ -81,7 +71,6 @@ export class Queue {
 
   /** Takes room for a call, or gives it back. A queue that no other call is in takes any request. */
   hold(call: Call, tokens: number): void {
-    call.held ??= 0;
     const isShared = this.#queuedTokens > call.held;
     if (tokens > 0 && isShared && this.#queuedTokens + tokens > this.#limits.maxQueuedTokens)
       throw new TcrmError(`${this.#queuedTokens} tokens are waiting; try again soon`, 'overloaded');
@@ -90,18 +79,18 @@ export class Queue {
   }
 
   /**
-   * Takes all of the sequences or none. Each is due after the tokens before it in its own call
-   * (self-clocked fair queueing), so a small call passes a large one, which still gets its turns.
+   * Each sequence is due after the tokens before it in its own call (self-clocked fair queueing),
+   * so a small call passes a large one, which still gets its turns.
    */
   submit(sequences: readonly Keyed[], call: Call): Promise<Float32Array>[] {
     this.hold(call, tokenCount(sequences.map(({ ids }) => ids)));
-    call.submitted ??= performance.now();
+    call.noteSubmission();
     const results = Array<Promise<Float32Array>>(sequences.length);
     // Like lengths then run together, which saves padding.
     const byLength = [...sequences.entries()].sort(([, a], [, b]) => b.ids.length - a.ids.length);
     for (const [index, sequence] of byLength) {
       const { length } = sequence.ids;
-      call.due = Math.max(call.due ?? 0, this.#clock) + length;
+      call.due = Math.max(call.due, this.#clock) + length;
       const { waiters } = this.#entryFor(sequence, call.due);
       results[index] = new Promise<Float32Array>((resolve, reject) => {
         waiters.push({ call, submitted: performance.now(), resolve, reject });
@@ -109,6 +98,18 @@ export class Queue {
     }
     this.#wake();
     return results;
+  }
+
+  /** Frees a failed call's room now, and not when its turn comes. */
+  drop(call: Call, fault: unknown): void {
+    call.fail(fault);
+    if (call.held === 0 || this.#willSweep) return;
+    // Once for all the callers that go together.
+    this.#willSweep = true;
+    void setImmediate().then(() => {
+      this.#willSweep = false;
+      this.#backlog.retain(this.#isWanted);
+    });
   }
 
   #entryFor({ ids, key }: Keyed, due: number): Entry {
@@ -149,23 +150,20 @@ export class Queue {
   }
 
   #nextBatch(): Entry[] {
-    if (this.#suspects.length > 0) return this.#stillWanted(this.#suspects.splice(0, 1));
+    if (this.#suspects.length > 0) return this.#suspects.splice(0, 1).filter(this.#isWanted);
     const { batch, due } = this.#backlog.takeBatch();
     this.#clock = Math.max(this.#clock, due);
-    return this.#stillWanted(batch);
+    return batch.filter(this.#isWanted);
   }
 
-  #stillWanted(entries: readonly Entry[]): Entry[] {
-    return entries.filter((entry) => {
-      entry.waiters = entry.waiters.filter(({ call, reject }) => {
-        const fault = call.signal?.reason ?? call.fault;
-        if (fault) reject(fault);
-        return !fault;
-      });
-      if (entry.waiters.length === 0) this.#entries.delete(entry.key);
-      return entry.waiters.length > 0;
-    });
-  }
+  /** Also turns away the waiters whose calls have failed. */
+  readonly #isWanted = (entry: Entry): boolean => {
+    if (!entry.waiters.some(({ call }) => call.fault)) return true;
+    for (const { call, reject } of entry.waiters) if (call.fault) reject(call.fault);
+    entry.waiters = entry.waiters.filter(({ call }) => !call.fault);
+    if (entry.waiters.length === 0) this.#entries.delete(entry.key);
+    return entry.waiters.length > 0;
+  };
 
   async #serve(worker: Worker, batch: readonly Entry[]): Promise<void> {
     const sequences = batch.map(({ ids }) => ids);
@@ -188,7 +186,7 @@ export class Queue {
       for (const { call, submitted } of entry.waiters) {
         if (entry.failures === 0)
           this.#events.emit('waited', Math.max(0, started - submitted) / 1000);
-        recordTimes(call, started, ended);
+        call.noteBatch(started, ended);
       }
       const output = result?.outputs[index];
       if (output?.every(Number.isFinite)) this.#succeed(entry, output);
@@ -214,20 +212,10 @@ export class Queue {
   #fail({ key, waiters }: Entry, fault: unknown): void {
     this.#entries.delete(key);
     for (const { call, reject } of waiters) {
-      call.fault = fault;
+      call.fail(fault);
       reject(fault);
     }
   }
-}
-
-/** A call may have joined an entry that was already running. */
-function recordTimes(call: Call, started: number, ended: number): void {
-  call.started = Math.max(call.submitted!, Math.min(call.started ?? started, started));
-  if (call.trace)
-    Object.assign(call.trace, {
-      queue: call.started - call.submitted!,
-      model: ended - call.started,
-    });
 }
 
 export function noEngine(): TcrmError {

@@ -2,6 +2,7 @@
 import { type InferenceSession, Tensor } from 'onnxruntime-node';
 import { TcrmError } from '../errors.js';
 import { fromFloat16 } from '../model/float16.js';
+import type { Precision } from '../model/manifest.js';
 import { feedsFor, rowFeeds } from './feeds.js';
 import { type Ids, packRows, tokenCount, widthOf } from './rows.js';
 import { sumsSaturate } from './saturation.js';
@@ -20,11 +21,11 @@ export interface GraphOptions extends SessionOptions {
   path: string;
   /** Another tool wrote the graph, so it takes `input_ids` and `attention_mask`. */
   foreign?: boolean;
-  isInt8?: boolean;
+  precision?: Precision | null;
 }
 
 export async function loadGraph(options: GraphOptions): Promise<Run> {
-  const widensSums = Boolean(options.isInt8) && (await sumsSaturate());
+  const widensSums = options.precision === 'int8' && (await sumsSaturate());
   const session = await createSession(options.path, { ...options, widensSums });
   return options.foreign ? runPadded(session) : runRows(session);
 }

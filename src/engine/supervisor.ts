@@ -10,7 +10,7 @@ import type { BatchOutput, Run } from './runner.js';
 const PATIENCE = 3;
 const MAX_PAUSE_MS = 10_000;
 
-export interface Plan {
+interface Recovery {
   spawn(): EngineProcess;
   /** Throws unless the engine computes the model correctly. */
   check(run: Run): Promise<unknown>;
@@ -18,15 +18,15 @@ export interface Plan {
 }
 
 export class Supervisor implements Worker {
-  readonly #plan: Plan;
+  readonly #recovery: Recovery;
   #process: EngineProcess;
   #ready = Promise.resolve(true);
   #isFailing = false;
   #isClosed = false;
 
   /** `first` has already passed its check. */
-  constructor(first: EngineProcess, plan: Plan) {
-    this.#plan = plan;
+  constructor(first: EngineProcess, recovery: Recovery) {
+    this.#recovery = recovery;
     this.#process = first;
     void this.#supervise();
   }
@@ -47,7 +47,7 @@ export class Supervisor implements Worker {
     } catch (error) {
       if (error instanceof EngineLost) throw error;
       // Some CUDA errors leave a process that lives, and fails or miscomputes from then on.
-      await this.#plan.check(process.run).catch(async () => {
+      await this.#recovery.check(process.run).catch(async () => {
         await process.kill(messageOf(error));
         throw new EngineLost(messageOf(error));
       });
@@ -70,10 +70,10 @@ export class Supervisor implements Worker {
       settle = resolve;
     });
     for (let [failures, reason] = [0, firstReason]; !this.#isClosed; ) {
-      this.#plan.onRestart(reason);
-      this.#process = this.#plan.spawn();
+      this.#recovery.onRestart(reason);
+      this.#process = this.#recovery.spawn();
       try {
-        await this.#plan.check(this.#process.run);
+        await this.#recovery.check(this.#process.run);
         [this.#isFailing, this.#ready] = [false, Promise.resolve(true)];
         break;
       } catch (error) {

@@ -1,13 +1,14 @@
 /** Chooses a model's step method and thresholds, and stores them with it. */
-import { cp, rename } from 'node:fs/promises';
+import { cp } from 'node:fs/promises';
 import { join, resolve, sep } from 'node:path';
 import { TcrmError } from '../errors.js';
 import {
   fileName,
+  fillFolder,
   formatJson,
   isVacant,
+  notEmpty,
   visibleEntries,
-  withDraft,
   writeAtomically,
 } from '../files.js';
 import { ADAPTER_CONFIG_FILE, readAdapterConfig } from '../model/adapter.js';
@@ -21,8 +22,7 @@ import { readSolutions } from './steps.js';
 import { type Choice, chooseRules } from './thresholds.js';
 
 export function checkDestination(source: Source, out: string | undefined): void {
-  if (out !== undefined && !isVacant(out))
-    throw new TcrmError(`${out} is not empty; choose another --out`);
+  if (out !== undefined && !isVacant(out)) throw notEmpty(out);
   if (out === undefined && (source.commit || source.path === BUNDLED_MODEL)) {
     throw new TcrmError(`${source.name} is not yours to change; pass --out for a calibrated copy`);
   }
@@ -75,15 +75,9 @@ export async function storeCalibration(
     });
   };
   if (out === undefined) return store(homeOf(source));
-  // Built inside `out`, which may be a mounted volume that nothing can be renamed onto.
-  await withDraft(out, async (draft) => {
+  await fillFolder(out, async (draft) => {
     await copyModel(source, draft, out);
     await store(draft);
-    // The config or manifest makes the folder a model, so it comes last.
-    const isLast = (name: string): number =>
-      Number(/^((adapter_)?config|manifest)\.json$/.test(name));
-    for (const name of visibleEntries(draft).sort((a, b) => isLast(a) - isLast(b)))
-      await rename(join(draft, name), join(out, name));
   });
 }
 

@@ -1,13 +1,19 @@
-/** How far a lower precision moves a model's scores. */
-
+/** How far int8 moves a model's scores. */
 import type { TrajectoryRequest } from '../api/requests.js';
 import type { Task } from '../data/batches.js';
+import { Dropped, type ReadOptions } from '../data/entries.js';
+import { readSamples } from '../data/samples.js';
+import { TcrmError } from '../errors.js';
+import { exportTo } from '../export.js';
+import type { Plan } from '../export-plan.js';
+import { withDraft } from '../files.js';
 import type { Reporter } from '../reporter.js';
-import { answeredWithProgress, type Judge } from './judge.js';
-import { deviation, meanSquare } from './statistics.js';
+import { Scorer } from '../scorer.js';
+import { answeredWithProgress } from './judge.js';
+import { deviation, rmsDifference } from './statistics.js';
 
 type Item = Extract<TrajectoryRequest, { items: unknown }>['items'][number];
-export type Trial = Task<Item>;
+type Trial = Task<Item>;
 
 /** Errors are root mean squares, as shares of the exact scores' standard deviation. */
 export interface Fidelity {
@@ -57,7 +63,7 @@ const CONVERSATIONS = [
   ],
 ] as const;
 
-export const BUILT_IN_TRIALS: Trial[] = CONVERSATIONS.map(([prompt, ...answers]) => ({
+const BUILT_IN_TRIALS: Trial[] = CONVERSATIONS.map(([prompt, ...answers]) => ({
   place: 'a built-in conversation',
   items: answers.map((content) => ({
     messages: [
@@ -67,32 +73,49 @@ export const BUILT_IN_TRIALS: Trial[] = CONVERSATIONS.map(([prompt, ...answers])
   })),
 }));
 
-async function curvesOf(
-  judge: Judge,
-  name: string,
-  trials: readonly Trial[],
+export async function readTrials(
+  paths: string[] | undefined,
+  options: ReadOptions,
   reporter: Reporter,
-): Promise<number[][]> {
-  const curves: number[][] = [];
-  const ask = (items: Item[]) => judge.trajectory({ items, truncate: 'left' });
-  for await (const [, results = []] of answeredWithProgress(name, trials, ask, reporter))
-    for (const { rewards } of results) curves.push(rewards);
-  return curves;
+): Promise<Trial[]> {
+  if (!paths) return BUILT_IN_TRIALS;
+  const dropped = new Dropped();
+  const trials = await readSamples('responses', paths, dropped, options);
+  for (const note of dropped.notes) reporter.note(note);
+  if (trials.length === 0) throw new TcrmError('--data has no response to score');
+  return trials as Trial[];
+}
+
+async function curvesOf(bundle: string, trials: Trial[], reporter: Reporter): Promise<number[][]> {
+  const scorer = await Scorer.open(bundle, { device: 'cpu', truncate: 'left', cacheBytes: 0 });
+  const [curves, subject] = [[] as number[][], `in ${scorer.info().precision}`];
+  const ask = (items: Item[]) => scorer.trajectory({ items });
+  try {
+    for await (const [, results = []] of answeredWithProgress(subject, trials, ask, reporter))
+      for (const { rewards } of results) curves.push(rewards);
+    return curves;
+  } finally {
+    await scorer.close();
+  }
 }
 
 function relativeError(exact: number[], rough: number[]): number | null {
   const spread = deviation(exact);
-  return spread > 0 ? Math.sqrt(meanSquare(exact.map((x, i) => x - rough[i]!))) / spread : null;
+  return spread > 0 ? rmsDifference(exact, rough) / spread : null;
 }
 
+/** Against an export of `exact` that lasts only as long as it is needed. */
 export async function measureFidelity(
-  exact: Judge,
-  rough: Judge,
-  trials: readonly Trial[],
+  bundle: string,
+  exact: Plan,
+  trials: Trial[],
   reporter: Reporter,
 ): Promise<Fidelity> {
-  const expected = await curvesOf(exact, 'in fp32', trials, reporter);
-  const actual = await curvesOf(rough, 'in int8', trials, reporter);
+  const actual = await curvesOf(bundle, trials, reporter);
+  const expected = await withDraft(bundle, async (draft) => {
+    await exportTo(exact, draft, false, reporter);
+    return curvesOf(draft, trials, reporter);
+  });
   const finals = (curves: number[][]): number[] => curves.flatMap((curve) => curve.slice(-1));
   return {
     responses: expected.length,

@@ -6,7 +6,7 @@ import { TcrmError } from '../errors.js';
 import { fileName } from '../files.js';
 import { win } from '../reward/curve.js';
 import { answeredWithProgress, type Evaluation, type Judge } from './judge.js';
-import { correlation, deviation, mean, meanSquare, share } from './statistics.js';
+import { correlation, deviation, mean, meanSquare, rmsDifference, share } from './statistics.js';
 
 interface Curve {
   truncated?: boolean;
@@ -155,7 +155,7 @@ function compared(
   const [now, before] = [ours.flat().map(finalOf), theirs.flat().map(finalOf)];
   return {
     reward_correlation: correlation(now, before),
-    reward_difference: Math.sqrt(meanSquare(now.map((reward, i) => reward - before[i]!))),
+    reward_difference: rmsDifference(now, before),
     ...pairMetrics(theirs, theirsLookAhead),
   };
 }

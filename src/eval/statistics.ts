@@ -3,6 +3,9 @@ export const mean = (values: readonly number[]): number =>
 
 export const meanSquare = (values: readonly number[]): number => mean(values.map((x) => x * x));
 
+export const rmsDifference = (xs: readonly number[], ys: readonly number[]): number =>
+  Math.sqrt(meanSquare(xs.map((x, i) => x - ys[i]!)));
+
 function centred(values: readonly number[]): number[] {
   const average = mean(values);
   return values.map((value) => value - average);

@@ -1,15 +1,9 @@
 /** An exported folder: graphs, weights, tokenizer, and a manifest that vouches for them. */
 import { readdir, stat } from 'node:fs/promises';
 import { join } from 'node:path';
+import { sha256OfFile } from '../bytes.js';
 import { TcrmError } from '../errors.js';
-import {
-  formatJson,
-  isFile,
-  readJson,
-  sha256OfFile,
-  visibleEntries,
-  writeAtomically,
-} from '../files.js';
+import { formatJson, isFile, readJson, visibleEntries, writeAtomically } from '../files.js';
 import { confine } from './confine.js';
 import { type Manifest, manifestSchema } from './manifest.js';
 

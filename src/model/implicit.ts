@@ -1,5 +1,5 @@
 /** ImplicitPRM (Yuan et al. 2024): a policy's log-probability of each token, less its reference's. */
-import { blocksOf, input, type Stored, type Value } from '../onnx/graph.js';
+import { input, rowSlices, type Stored, type Value } from '../onnx/graph.js';
 import {
   cast,
   concat,
@@ -24,20 +24,20 @@ import { languageHead, positions, tokens } from './network.js';
 export const REFERENCE_PREFIX = 'reference/';
 
 /** The vocabulary is taken this many tokens at a time, so that all the logits are never held. */
-const BLOCK = 2048;
+const SLICE_SIZE = 2048;
 
 /** The row before each row. A first row is its own, and its output is never read. */
 const parents = input('parents', 'int32', ['rows']);
 
-/** For each row, its token's logit if that is in this block or else 0, and the block's log-sum-exp. */
-function blockSummary(context: Value, block: Stored, firstToken: number): Value {
-  const logits = cast(gemm(context, block, { transB: true }), 'float32');
+/** For each row, its token's logit if that is in this slice or else 0, and the slice's log-sum-exp. */
+function sliceSummary(context: Value, slice: Stored, firstToken: number): Value {
+  const logits = cast(gemm(context, slice, { transB: true }), 'float32');
   const column = sub(reshape(cast(tokens, 'float32'), ['rows', 1]), firstToken);
-  const nearest = max(min(column, block.shape[0]! - 1), 0);
+  const nearest = max(min(column, slice.shape[0]! - 1), 0);
   const isHere = sub(1, min(square(sub(column, nearest)), 1));
   const at = (x: Value): Value => pick(x, cast(nearest, 'int32'));
   const logit = at(logits);
-  // As one value, so that the runtime finishes each block before it starts the next.
+  // As one value, so that the runtime finishes each slice before it starts the next.
   return concat([mul(logit, isHere), sub(logit, at(logSoftmax(logits)))]);
 }
 
@@ -45,8 +45,8 @@ function logProbabilities(architecture: Architecture, backend: Backend): Value {
   const hidden = architecture.body(tokens, positions, backend);
   const matrix = backend.parameter(languageHead(architecture)) as Stored;
   const context = cast(gather(hidden, parents), matrix.type);
-  const summaries = blocksOf(matrix, BLOCK).map((block, i) =>
-    blockSummary(context, block, i * BLOCK),
+  const summaries = rowSlices(matrix, SLICE_SIZE).map((slice, i) =>
+    sliceSummary(context, slice, i * SLICE_SIZE),
   );
   const [logits, totals] = split(reshape(concat(summaries), ['rows', summaries.length, 2]), 2);
   return reshape(sub(sum(logits!, [1]), logSumExp(totals!, 1)), ['rows']);

@@ -9,7 +9,7 @@ import { CLOSINGS } from './record.js';
 export const PRECISIONS = ['fp32', 'fp16', 'int8'] as const;
 export type Precision = (typeof PRECISIONS)[number];
 
-const fileName = z.string().regex(/^\w[\w.-]*$/, 'expected a plain file name');
+const fileNameSchema = z.string().regex(/^\w[\w.-]*$/, 'expected a plain file name');
 const tokenId = z.int().nonnegative();
 
 const chatSchema = z.object({
@@ -30,7 +30,7 @@ export const manifestSchema = z.object({
   architecture: z.string(),
   precision: z.enum(PRECISIONS),
   /** int8 has no kernels on CUDA, and so no graph. */
-  graphs: z.object({ cpu: fileName, cuda: fileName.optional() }),
+  graphs: z.object({ cpu: fileNameSchema, cuda: fileNameSchema.optional() }),
   vocabulary_size: z.int().positive(),
   max_length: z.int().positive(),
   chat: chatSchema,
@@ -41,6 +41,6 @@ export const manifestSchema = z.object({
   training: jsonObject.nullable(),
   calibration: calibrationSchema.optional(),
   reference: z.array(referenceSchema).min(1),
-  files: z.record(fileName, z.object({ bytes: z.int().nonnegative(), sha256: z.string() })),
+  files: z.record(fileNameSchema, z.object({ bytes: z.int().nonnegative(), sha256: z.string() })),
 });
 export type Manifest = z.output<typeof manifestSchema>;

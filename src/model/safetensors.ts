@@ -1,8 +1,9 @@
 /** Reads and writes safetensors files, a piece at a time. */
 import { type FileHandle, open } from 'node:fs/promises';
 import { z } from 'zod';
+import { bytesOf, sha256 } from '../bytes.js';
 import { at, TcrmError } from '../errors.js';
-import { bytesOf, isFile, parseJson, sha256, writeAtomically } from '../files.js';
+import { isFile, parseJson, writeAtomically } from '../files.js';
 import { elementCount } from '../onnx/graph.js';
 import { validate } from '../validate.js';
 import { fromBfloat16, fromFloat16 } from './float16.js';

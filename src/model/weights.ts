@@ -1,7 +1,7 @@
 /** Weights on their way from a checkpoint into memory, or into a graph's data file. */
 import { open } from 'node:fs/promises';
+import { bytesOf } from '../bytes.js';
 import { TcrmError } from '../errors.js';
-import { bytesOf } from '../files.js';
 import { elementCount, type Stored } from '../onnx/graph.js';
 import type { Placement } from '../onnx/writer.js';
 import { MAX_FLOAT16, toFloat16 } from './float16.js';

@@ -2,7 +2,7 @@
 
 export type ElementType = 'float32' | 'float16' | 'int8' | 'uint8' | 'int32' | 'int64';
 
-export type ConstantType = Exclude<ElementType, 'float16' | 'int8'>;
+type ConstantType = Exclude<ElementType, 'float16' | 'int8'>;
 
 /** A string names a size that is known only when the graph runs. */
 export type Shape = readonly (number | string)[];
@@ -65,8 +65,8 @@ export function stored(name: string, type: ElementType, shape: readonly number[]
   return { kind: 'stored', name, type, shape };
 }
 
-/** A stored matrix as blocks of `size` rows, which take no more room in the file. */
-export function blocksOf(whole: Stored, size: number): Stored[] {
+/** A stored matrix as slices of `size` rows, which take no more room in the file. */
+export function rowSlices(whole: Stored, size: number): Stored[] {
   const [rows, columns] = whole.shape as [number, number];
   return Array.from({ length: Math.ceil(rows / size) }, (_, block) => ({
     ...stored(`${whole.name}/${block}`, whole.type, [Math.min(size, rows - block * size), columns]),
@@ -111,9 +111,7 @@ export function mapItems<Lists extends Value[]>(
   step: (...items: Lists) => Value,
 ): Value {
   const first = nodesCreated;
-  const inputs = lists.map(({ type, shape }, i) =>
-    input(`item_${first}_${i}`, type, shape.slice(1)),
-  );
+  const inputs = lists.map(({ type, shape }) => input('item', type, shape.slice(1)));
   const output = step(...(inputs as Value[] as Lists));
   const stacked = { type: output.type, shape: [lists[0]!.shape[0]!, ...output.shape] };
   const result = apply('Scan', lists, stacked, { num_scan_inputs: lists.length }) as Result;

@@ -96,10 +96,10 @@ export function encodeModel(name: string, outputs: Record<string, Value>): Encod
   };
 
   const encodeBody = (body: NonNullable<Node['body']>): AttributeInit => {
-    for (const item of body.inputs) names.set(item, item.name);
+    for (const item of body.inputs) names.set(item, `${item.name}_${names.size}`);
     const g = {
       name: 'body',
-      input: body.inputs.map((item) => valueInfo(item.name, item)),
+      input: body.inputs.map((item) => valueInfo(nameOf(item), item)),
       node: body.nodes.map(encodeNode),
       output: [valueInfo(nameOf(body.output), body.output)],
     };

@@ -21,7 +21,7 @@ export const STEP_SCORES: Record<StepMethod, (after: number, before: number) => 
     Math.min(Math.exp(logSigmoid(after) - logSigmoid(before)), Number.MAX_VALUE),
 };
 
-export interface Verdict {
+interface Verdict {
   reward: number;
   probability: number;
   score: number;

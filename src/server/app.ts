@@ -27,7 +27,7 @@ declare module 'fastify' {
   }
 }
 
-export interface AppOptions extends z.input<typeof appOptionsSchema> {
+interface AppOptions extends z.input<typeof appOptionsSchema> {
   scorer(): Scorer | undefined;
   /** The scorer's. They are given apart, because the app listens before the scorer exists. */
   events?: Events;

@@ -14,14 +14,14 @@ import { type Token, Tokenizer } from './tokenizer.js';
 /** Stands in for a response, to show what a template writes around one. */
 const PLACEHOLDER = randomUUID();
 
-export interface ChatOptions {
+interface ChatOptions {
   partial?: boolean;
   parseSpecialTokens?: boolean;
   refuseAbove?: number | undefined;
 }
 
 /** What the template writes around one question and its answer. */
-export interface Frame {
+interface Frame {
   /** The whole conversation. */
   sample: string;
   /** What follows the question when an answer is to be generated. */

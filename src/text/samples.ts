@@ -2,11 +2,13 @@ import type { Manifest } from '../model/manifest.js';
 import type { Chat } from './chat.js';
 import { checkVocabulary, idsOf } from './sequence.js';
 
-/** Two share a prompt and the lengths differ, so that one batch of them uses sharing and padding. */
+const COUNTING = `Count on from here: ${[...Array(40).keys()].join(', ')}.`;
+
+/** One batch of them has padding, a shared prompt, and several blocks of attention. */
 const SAMPLES = [
+  [COUNTING, '40, 41, 42.'],
+  [COUNTING, 'First comes 40.\n\nThen 42.'],
   ['What is 17 + 25?', '17 + 25 = 42.'],
-  ['What is 17 + 25?', 'First add the tens: 10 + 20 = 30.\n\nThen the ones: 7 + 5 = 11.\n\nSo 41.'],
-  ['Name a colour.', 'Blue'],
 ] as const;
 
 /** The inputs whose outputs a bundle records. */

@@ -1,7 +1,7 @@
 /** Text to tokens with offsets, and back. */
 import { Tokenizer as Library } from '@huggingface/tokenizers';
+import { sha256 } from '../bytes.js';
 import { messageOf, TcrmError } from '../errors.js';
-import { sha256 } from '../files.js';
 import { TOKENIZER_FILE, type TokenizerFiles } from '../model/tokenizer-files.js';
 import { pieceEnds, type Span, type TokenisedText } from './offsets.js';
 import { tooLong } from './sequence.js';
@@ -13,7 +13,7 @@ export interface Token {
   end: number;
 }
 
-export interface EncodeOptions {
+interface EncodeOptions {
   /** A control token that starts at one of these positions stays text. */
   literals?: ReadonlySet<number>;
   /** Text that cannot possibly fit in this many tokens is refused before it is tokenised. */

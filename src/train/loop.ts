@@ -8,7 +8,7 @@ import { rateFactor } from './schedule.js';
 import type { Settings } from './settings.js';
 import type { Metrics, Trainer } from './trainer.js';
 
-export interface Run {
+interface TrainingRun {
   settings: Settings & { learning_rate: number };
   train: readonly Example[];
   heldOut: readonly Example[];
@@ -25,7 +25,7 @@ export class Diverged extends TcrmError {}
 /** Takes the steps after `stepsDone`. Returns the final held-out metrics, if there is a split. */
 export async function runSteps(
   trainer: Trainer,
-  run: Run,
+  run: TrainingRun,
   stepsDone: number,
   reporter: Reporter,
 ): Promise<Metrics | undefined> {

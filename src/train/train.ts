@@ -1,8 +1,9 @@
 /** One training run, from data files to a checkpoint or an adapter. */
 import { join } from 'node:path';
+import { sha256 } from '../bytes.js';
 import { chooseDevice, deviceName } from '../engine/device.js';
 import { TcrmError } from '../errors.js';
-import { isFolder, isVacant, type JsonObject, sha256, visibleEntries } from '../files.js';
+import { isFolder, isVacant, type JsonObject, notEmpty, visibleEntries } from '../files.js';
 import { readRecord } from '../model/record.js';
 import type { Reporter } from '../reporter.js';
 import { writeArtifacts } from './artifacts.js';
@@ -101,8 +102,7 @@ function checkDestination({ out, resume }: TrainOptions, folder: RunFolder): voi
   const isStillborn =
     isFolder(folder.path) && visibleEntries(out).length === 1 && !folder.hasCheckpoint;
   if (resume && isStillborn) return;
-  const advice = folder.hasCheckpoint ? 'pass --resume to continue that run, or ' : '';
-  throw new TcrmError(`${out} is not empty; ${advice}choose another --out`);
+  throw notEmpty(out, folder.hasCheckpoint && 'pass --resume to continue that run');
 }
 
 /** Gives each response that has no reward the base's own final score. */

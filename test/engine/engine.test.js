@@ -1,5 +1,6 @@
 import { setImmediate } from 'node:timers/promises';
 import t from 'tap';
+import { Call } from '../../dist/engine/call.js';
 import { echoEngine, ones } from '../helpers/engine.js';
 
 t.test('requests share batches, within the budget of padded tokens', async (t) => {
@@ -82,7 +83,7 @@ t.test('work is dropped once its caller has gone, or its request has failed', as
   const gone = new AbortController();
   const [first, ...rest] = engine.outputs(
     [1, 2, 3].map((id) => new Int32Array(64).fill(id)),
-    { signal: gone.signal },
+    new Call({ signal: gone.signal }),
   );
   await setImmediate();
   gone.abort();

@@ -1,6 +1,6 @@
 import { setImmediate } from 'node:timers/promises';
 import t from 'tap';
-import { Pipeline } from '../../dist/api/pipeline.js';
+import { Call } from '../../dist/engine/call.js';
 import { echoEngine } from '../helpers/engine.js';
 
 const filled = (length, id) => Array(length).fill(id);
@@ -34,7 +34,7 @@ t.test('a prompt counts for more than a system message that all share', async (t
 t.test('identical items run once, even when one caller leaves or one is running', async (t) => {
   const { engine, request, batches } = echoEngine();
   const gone = new AbortController();
-  const [left] = engine.outputs([Int32Array.of(2, 3)], { signal: gone.signal });
+  const [left] = engine.outputs([Int32Array.of(2, 3)], new Call({ signal: gone.signal }));
   const both = request([2, 3], [2, 3]);
   gone.abort();
   await t.rejects(left);
@@ -87,23 +87,23 @@ t.test('a batch stops growing at enough tokens, but keeps a prompt together', as
   t.same(batches, [[4, 4, 4, 4]]);
 });
 
-t.test('the model starts while later items are tokenised', async (t) => {
-  const { engine, batches } = echoEngine();
-  const batchesSoFar = [];
-  const encoder = {
-    async encode({ ids }) {
-      await setImmediate();
-      batchesSoFar.push(batches.length);
-      return { prompt: ids, response: [], closing: [], truncated: false };
-    },
-  };
-  const sequences = large(6, 100);
-  const job = {
-    items: sequences.map((ids) => ({ item: { ids, input_ids: ids }, place: '' })),
-    encoding: { maxLength: 64 },
-    toResult: ({ outputs }) => [...outputs],
-  };
-  t.same(await new Pipeline(encoder, engine, 64).run(job, {}), { results: sequences, tokens: 384 });
-  t.ok(batchesSoFar.at(-1) > 0);
-  t.equal(engine.queue.queuedTokens, 0);
+t.test('a short prefix that all share makes no huge batch', async (t) => {
+  const { request, batches } = echoEngine({
+    maxBatchTokens: 8192,
+    enoughTokens: 512,
+    maxQueuedTokens: 1e6,
+  });
+  await request(
+    ...Array.from({ length: 100 }, (_, i) => [...filled(26, 7), ...filled(174, 100 + i)]),
+  );
+  t.equal(Math.max(...batches.map(({ length }) => length)), 4);
+});
+
+t.test('behind a long backlog too, a small request passes', async (t) => {
+  const { request, batches } = echoEngine({ maxQueuedTokens: 1e6 });
+  const huge = request(...large(1100, 100));
+  while (batches.length < 5) await setImmediate();
+  await request([2]);
+  t.same(batches[5], [1]);
+  t.equal((await huge).length, 1100);
 });

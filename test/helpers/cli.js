@@ -8,8 +8,7 @@ const MAIN = fileURLToPath(new URL('../../dist/cli/main.js', import.meta.url));
 export const launch = (args, env) => spawnWatched([process.execPath, MAIN, ...args], env);
 
 export function spawnWatched([command, ...args], env = {}, cwd = undefined) {
-  // Without the test runner's loaders, which a user would not have.
-  const child = spawn(command, args, { cwd, env: { ...process.env, NODE_OPTIONS: '', ...env } });
+  const child = spawn(command, args, { cwd, env: { ...process.env, ...env } });
   const output = { stdout: '', stderr: '' };
   for (const name of ['stdout', 'stderr']) {
     child[name].setEncoding('utf8').on('data', (text) => {

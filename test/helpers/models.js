@@ -3,6 +3,7 @@ import { mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
+import onSpawn from 'process-on-spawn';
 import { Scorer } from '../../dist/index.js';
 import { architectureOf } from '../../dist/model/architectures/index.js';
 import { writeCheckpoint } from '../../dist/model/checkpoint.js';
@@ -11,6 +12,10 @@ import { writeRecord } from '../../dist/model/record.js';
 import { readTokenizerFiles, writeTokenizerFiles } from '../../dist/model/tokenizer-files.js';
 import { Random } from '../../dist/random.js';
 import { learnTokenizer } from '../../dist/train/bpe.js';
+
+// Otherwise tap puts its loaders into every engine and command, which then start far slower.
+onSpawn.removeAllListeners();
+delete process.env.NODE_OPTIONS;
 
 const root = mkdtempSync(join(tmpdir(), 'tcrm-test-'));
 process.on('exit', () => rmSync(root, { recursive: true, force: true }));

@@ -1,5 +1,10 @@
 import { join } from 'node:path';
 import t from 'tap';
+import { diagnose } from '../../dist/doctor.js';
+import { CPU } from '../../dist/engine/device.js';
+import { feedsFor, rowFeeds } from '../../dist/engine/feeds.js';
+import { packRows } from '../../dist/engine/rows.js';
+import { createSession } from '../../dist/engine/session.js';
 import { BUNDLED_MODEL, findModel } from '../../dist/model/source.js';
 import { prepare } from '../../dist/prepare.js';
 import { SILENT } from '../../dist/reporter.js';
@@ -44,6 +49,14 @@ t.test('not one bit depends on batch-mates, later tokens or threads', async (t) 
   }
 });
 
+t.test('the kernels for processors whose sums would saturate give the same outputs', async (t) => {
+  const bundle = await exportBundle(await tinyCheckpoint(), INT8);
+  const options = { device: CPU, threads: 1, widensSums: true };
+  const session = await createSession(join(bundle, 'model.onnx'), options);
+  const { outputs } = await session.run(feedsFor(session, rowFeeds(packRows([SEQUENCES[0]]))));
+  assertClose(t, outputs.data, await runCpuGraph(bundle, [SEQUENCES[0]]), 1e-6);
+});
+
 t.test('a row of zeros stays a number', async (t) => {
   const edit = (weights) => weights.get('model.embed_tokens.weight').values.fill(0);
   const bundle = await exportBundle(await tinyCheckpoint({ edit }), INT8);
@@ -70,6 +83,14 @@ t.test('export prints the error that int8 has on the given responses', async (t)
     stdout,
     `on 4 responses, as a share of the scores' standard deviation: ${percent.toFixed(1)}% at the end`,
   );
+});
+
+t.test('doctor does not hold it against a bundle that CUDA cannot run it', async (t) => {
+  const bundle = await exportBundle(await tinyCheckpoint(), INT8);
+  t.match(await diagnose(bundle, { device: 'auto' }, SILENT), [
+    { status: 'ok', reference_error: 0 },
+    { status: 'unavailable', problem: 'int8 runs on the CPU only' },
+  ]);
 });
 
 t.test('CUDA is refused, for a bundle and for a checkpoint', async (t) => {

@@ -3,7 +3,7 @@ import { LIMITS } from '../../api/requests.js';
 import { type ErrorCode, quote, TcrmError } from '../../errors.js';
 
 /** Never 429: some trainers give up on any 4xx, and retry a 503. */
-export const STATUSES: Record<ErrorCode, number> = {
+const STATUSES: Record<ErrorCode, number> = {
   invalid_request: 400,
   unauthorized: 401,
   not_found: 404,

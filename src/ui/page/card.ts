@@ -3,14 +3,14 @@ import type { StepsResponse } from '../../api/responses.js';
 import { type Segment, signed } from '../segments.js';
 import { html, seriesClass, svg } from './dom.js';
 
-export interface Judged {
+interface Judged {
   reward: number;
   truncated: boolean;
   segments: Segment[];
   steps: StepsResponse['results'][number]['steps'];
 }
 
-export interface Card {
+interface Card {
   element: HTMLElement;
   /** Outlines the segment that holds `token`, or none, and returns it. */
   point(token: number | undefined): Segment | undefined;
