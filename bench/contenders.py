@@ -20,8 +20,13 @@ from workloads import Item, response_length
 Curves = list[list[float]]
 # tcrm's two ways to be sent a workload.
 ONE_REQUEST, SINGLE_REQUESTS = 0, 1
-# Otherwise glibc returns each large tensor to the system, and the next has to be paged in.
-KEEP_FREED_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**30)}
+PEER_ENVIRONMENT = {
+    # Otherwise glibc returns each large tensor to the system, and the next has to be paged in.
+    "MALLOC_MMAP_THRESHOLD_": str(2**25),
+    "MALLOC_TRIM_THRESHOLD_": str(2**30),
+    # As in tcrm, fp32 means fp32.
+    "NVIDIA_TF32_OVERRIDE": "0",
+}
 
 
 class DidNotRun(Exception):
@@ -31,7 +36,7 @@ class DidNotRun(Exception):
 @dataclass
 class Contender:
     pid: int
-    # From items and a batch size, to seconds and each response's curve.
+    # From items and a batch size, or tcrm's way, to seconds and each response's curve.
     score: Callable[[list[Item], int], tuple[float, Curves]]
 
 
@@ -55,7 +60,7 @@ def peer(name: str, folder: Path, precision: str, args: argparse.Namespace) -> I
     python = ROOT / f".tools/vllm-{args.device}/bin/python" if name == "vllm" else sys.executable
     job = {**vars(args), "peer": name, "precision": precision, "folder": str(folder)}
     command, pipe = [str(python), str(ROOT / "bench/serving_peer.py")], subprocess.PIPE
-    env = {**KEEP_FREED_MEMORY, **os.environ}
+    env = {**PEER_ENVIRONMENT, **os.environ}
     with (
         tempfile.TemporaryFile("w+") as log,
         subprocess.Popen(

@@ -16,7 +16,7 @@ runtime=onnxruntime
 if command -v nvidia-smi >/dev/null; then runtime=onnxruntime-gpu; fi
 uv pip install --python .tools/bench -r bench/requirements.txt "$runtime==1.31.1"
 
-# vLLM pins its own PyTorch, so it lives apart. A failure to install is reported in its row.
+# vLLM pins its own PyTorch, so it lives apart. If it does not install, the tables leave it out.
 if [ "$script" = serving_speed ]; then
   if [[ "$*" == *cuda* ]]; then
     home=.tools/vllm-cuda packages=(vllm==0.32.0)
@@ -29,6 +29,9 @@ if [ "$script" = serving_speed ]; then
   uv pip install --python "$home" "${packages[@]}" || true
 fi
 
+if [[ "$*" == *cuda* ]]; then
+  ONNXRUNTIME_NODE_INSTALL=cuda12 node node_modules/onnxruntime-node/script/install.js
+fi
 npm run --silent build
 unset PYTHONDONTWRITEBYTECODE
 export HF_HUB_DISABLE_TELEMETRY=1 ORT_DISABLE_TELEMETRY=1 VLLM_NO_USAGE_STATS=1

@@ -33,7 +33,8 @@ def peak_megabytes(pid: int) -> float:
 
 def forget_peak(pid: int) -> None:
     for folder in process_folders(pid):
-        (folder / "clear_refs").write_text("5")
+        with suppress(OSError):
+            (folder / "clear_refs").write_text("5")
 
 
 def timed(action: Callable[[], object]) -> float:

@@ -17,7 +17,7 @@ from models import kept
 Job = dict[str, Any]
 # From sequences and a batch size, to the output at every token.
 Scorer = Callable[[list[list[int]], int], list[list[float]]]
-TORCH_TYPES = {"fp32": "float32", "bf16": "bfloat16"}
+TORCH_TYPES = {"fp32": "float32", "fp16": "float16", "bf16": "bfloat16"}
 
 
 def in_sorted_batches(run: Callable[[list[list[int]]], Any]) -> Scorer:
@@ -67,34 +67,39 @@ def transformers(job: Job) -> Scorer:
     return in_sorted_batches(run)
 
 
-def onnx_file(folder: str, precision: str) -> Path:
-    """PyTorch's own export, and for int8 ONNX Runtime's own quantiser."""
+def onnx_file(folder: str, form: str) -> Path:
+    """PyTorch's own export, and for int8 each of ONNX Runtime's quantisers, less the head."""
 
-    def export(out: Path) -> None:
+    def export(path: Path) -> None:
         import torch
 
         free = torch.export.Dim.DYNAMIC
-        model, example = token_scorer(folder, "fp32"), torch.ones((2, 8), dtype=torch.long)
-        torch.onnx.export(
-            model, (example,), out / "model.onnx", dynamic_shapes=({0: free, 1: free},)
-        )
+        model, example = token_scorer(folder, form), torch.ones((2, 8), dtype=torch.long)
+        torch.onnx.export(model, (example,), path, dynamic_shapes=({0: free, 1: free},))
 
-    def quantise(out: Path) -> None:
-        from onnxruntime.quantization import quantize_dynamic
+    def quantise(path: Path) -> None:
+        import onnx
+        from onnxruntime.quantization import matmul_nbits_quantizer, quantize_dynamic
 
-        quantize_dynamic(
-            onnx_file(folder, "fp32"),
-            out / "model.onnx",
-            op_types_to_quantize=["MatMul"],
-            per_channel=True,
-            use_external_data_format=True,
+        exact = onnx_file(folder, "fp32")
+        nodes = onnx.load(exact, load_external_data=False).graph.node
+        head = [node.name for node in nodes if node.op_type == "MatMul"][-1:]
+        if form == "int8":
+            settings = {"per_channel": True, "use_external_data_format": True}
+            quantize_dynamic(exact, path, ["MatMul"], nodes_to_exclude=head, **settings)
+            return
+        quantiser = matmul_nbits_quantizer.MatMulNBitsQuantizer(
+            str(exact), bits=8, is_symmetric=True, accuracy_level=4, nodes_to_exclude=head
         )
+        quantiser.model.replace_gemm_with_matmul()
+        quantiser.process()
+        quantiser.model.save_model_to_file(str(path), use_external_data_format=True)
 
     def make(out: Path) -> None:
         out.mkdir()
-        (quantise if precision == "int8" else export)(out)
+        (quantise if form.startswith("int8") else export)(out / "model.onnx")
 
-    return kept(f"{Path(folder).name}-onnx-{precision}", make) / "model.onnx"
+    return kept(f"{Path(folder).name}-onnx-{form}", make) / "model.onnx"
 
 
 def onnxruntime(job: Job) -> Scorer:
@@ -104,6 +109,8 @@ def onnxruntime(job: Job) -> Scorer:
     options = ort.SessionOptions()
     options.intra_op_num_threads = job["threads"]
     provider = "CPUExecutionProvider" if job["device"] == "cpu" else "CUDAExecutionProvider"
+    if job["device"] == "cuda":
+        ort.preload_dlls()
     session = ort.InferenceSession(onnx_file(job["folder"], job["precision"]), options, [provider])
     if provider not in session.get_providers():
         sys.exit(f"{provider} did not load")
@@ -115,7 +122,7 @@ def vllm(job: Job) -> Scorer:
     # In one process, so that its scheduler does not compete with the model for a core.
     os.environ.update(
         VLLM_CPU_OMP_THREADS_BIND=cores,
-        VLLM_CPU_KVCACHE_SPACE="2",
+        VLLM_CPU_KVCACHE_SPACE="1",
         VLLM_ENABLE_V1_MULTIPROCESSING="0",
         VLLM_HOST_IP="127.0.0.1",
     )

@@ -40,7 +40,7 @@ def growth(flags: list[str], precision: str) -> Table:
                 seconds = timed(partial(server.curves, items))
                 rates = [token_count(items) / seconds, operations(items) / seconds / 1e9]
                 figures = [*rates, peak_megabytes(server.pid) - idle]
-                table.append([name, f"{seconds:.1f}", *(f"{x:,.0f}" for x in figures)])
+                table.append([name, f"{seconds:.3g}", *(f"{x:,.0f}" for x in figures)])
     return table
 
 

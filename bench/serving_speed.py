@@ -5,21 +5,27 @@ import math
 import os
 import statistics
 import sys
+import time
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass, field
 
 from contenders import ONE_REQUEST, SINGLE_REQUESTS, Contender, Curves, DidNotRun, ours, peer
 from limit import operations_per_second
 from models import MODELS, checkpoint, operations_per_token
-from server import peak_megabytes, print_table
+from server import forget_peak, peak_megabytes, print_table
 from workloads import Item, token_count, workloads
 
 BASELINE = "transformers fp32"
 COMMON = [BASELINE, "transformers bf16", "onnxruntime fp32", "vllm bf16", "tcrm fp32"]
-CONTENDERS = {"cpu": [*COMMON, "onnxruntime int8", "tcrm int8"], "cuda": [*COMMON, "tcrm fp16"]}
+CONTENDERS = {
+    "cpu": [*COMMON, "onnxruntime int8", "onnxruntime int8-blocks", "tcrm int8"],
+    "cuda": [*COMMON, "transformers fp16", "onnxruntime fp16", "tcrm fp16"],
+}
 # Of the RMS difference from the baseline, as a share of its scores' standard deviation.
 AGREEMENT = {"fp32": 1e-3, "fp16": 0.1, "bf16": 0.1, "int8": 0.1}
 SINGLES = "groups, as single requests"
+# A library's threads spin for up to 0.2 s after a run, on the cores that the next one needs.
+PAUSE_SECONDS = 0.3
 
 Workloads = dict[str, list[Item]]
 
@@ -30,7 +36,6 @@ class Result:
 
     seconds: dict[str, list[float]] = field(default_factory=dict)
     curves: dict[str, Curves] = field(default_factory=dict)
-    batch_sizes: dict[str, int] = field(default_factory=dict)
     megabytes: float = 0
 
     def median(self, workload: str) -> float:
@@ -47,6 +52,10 @@ class Result:
         ]
         squared = statistics.fmean((given - exact) ** 2 for given, exact in pairs)
         return math.sqrt(squared) / statistics.pstdev(exact for _, exact in pairs)
+
+
+def precision_of(name: str) -> str:
+    return name.split()[1][:4]
 
 
 def start(name: str, model: str, args: argparse.Namespace) -> AbstractContextManager[Contender]:
@@ -86,27 +95,41 @@ def batch_sizes(name: str, workload: str, count: int, args: argparse.Namespace) 
     return {count} if name.startswith("vllm") else {min(size, count) for size in args.batch_sizes}
 
 
+def take_turn(contender: Contender, items: list[Item], size: int) -> tuple[float, Curves]:
+    time.sleep(PAUSE_SECONDS)
+    return contender.score(items, size)
+
+
+def best_size(contender: Contender, items: list[Item], sizes: set[int]) -> int:
+    if len(sizes) == 1:
+        return min(sizes)
+    return min(sizes, key=lambda size: take_turn(contender, items, size)[0])
+
+
 def run_all(model: str, work: Workloads, args: argparse.Namespace) -> dict[str, Result]:
-    """They take turns, so that a slow minute falls on all. Round one picks the batch sizes."""
+    """The contenders take turns, so that a slow minute falls on all of them."""
     with ExitStack() as stack:
         contenders = start_all(model, work["latency"], stack, args)
         results = {name: Result() for name in contenders}
         for workload, items in {**work, SINGLES: work["groups"]}.items():
             print(f"Measuring {workload} on {model}", file=sys.stderr)
-            names = [name for name in contenders if workload != SINGLES or name.startswith("tcrm")]
-            for name in names * args.repeats:
-                result, best = results[name], results[name].batch_sizes.get(workload)
-                sizes = batch_sizes(name, workload, len(items), args) if best is None else {best}
-                (seconds, curves), size = min((contenders[name].score(items, s), s) for s in sizes)
+            sizes = {
+                name: best_size(contender, items, batch_sizes(name, workload, len(items), args))
+                for name, contender in contenders.items()
+                if workload != SINGLES or name.startswith("tcrm")
+            }
+            print(f"Batch sizes: {sizes}", file=sys.stderr)
+            for name in [*sizes] * args.repeats * (3 if workload == "latency" else 1):
+                contender, result = contenders[name], results[name]
+                forget_peak(contender.pid)
+                seconds, result.curves[workload] = take_turn(contender, items, sizes[name])
                 result.seconds.setdefault(workload, []).append(seconds)
-                result.curves[workload], result.batch_sizes[workload] = curves, size
-        for name, contender in contenders.items():
-            results[name].megabytes = peak_megabytes(contender.pid)
+                result.megabytes = max(result.megabytes, peak_megabytes(contender.pid))
         return results
 
 
 def agrees(name: str, results: dict[str, Result]) -> bool:
-    return results[name].error(results[BASELINE]) <= AGREEMENT[name.split()[1]]
+    return results[name].error(results[BASELINE]) <= AGREEMENT[precision_of(name)]
 
 
 def speed_rows(
@@ -120,7 +143,7 @@ def speed_rows(
         return f"{token_count(work.get(workload, work['groups'])) / median:,.0f} {spread}"
 
     def row(name: str, result: Result) -> list[str]:
-        limit = rates[name.split()[1]] / operations_per_token(model)
+        limit = rates[precision_of(name)] / operations_per_token(model)
         share = token_count(work["rollouts"]) / result.median("rollouts") / limit
         error = f"{result.error(results[BASELINE]):.1e}"
         return [
@@ -134,7 +157,7 @@ def speed_rows(
             error if agrees(name, results) else f"{error}, disagrees",
         ]
 
-    header = ["", "rollouts", "of the limit", "groups", "as singles", "latency, ms", "peak MB"]
+    header = ["", "rollouts", "of the limit", "groups", "as singles", "latency, ms", "host MB"]
     return [[*header, "error"], *(row(*entry) for entry in results.items())]
 
 
@@ -175,10 +198,10 @@ def main() -> None:
     parser.add_argument("--copies", type=int, help="of each workload (default: 1, or 32 on CUDA)")
     parser.add_argument("--batch-sizes", nargs="+", type=int, help="that each peer tries")
     args = parser.parse_args()
-    args.batch_sizes = args.batch_sizes or ([1, 3, 8] if args.device == "cpu" else [8, 32, 128])
+    args.batch_sizes = args.batch_sizes or ([1, 4] if args.device == "cpu" else [8, 32, 128])
     work = workloads(args.copies or (1 if args.device == "cpu" else 32))
 
-    precisions = sorted({name.split()[1] for name in CONTENDERS[args.device]})
+    precisions = sorted({precision_of(name) for name in CONTENDERS[args.device]})
     rates = {each: operations_per_second(each, args.device, args.threads) for each in precisions}
     print(
         "Products, in 10^9 operations a second:", *(f"{p} {r / 1e9:,.0f}" for p, r in rates.items())
