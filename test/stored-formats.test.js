@@ -12,15 +12,17 @@ const stored = (name) => fileURLToPath(new URL(`fixtures/format-1/${name}`, impo
 /** What transformers gives for that checkpoint. */
 const REWARD = 0.0024221986532211304;
 
-async function assertIsTheModel(t, model) {
+async function assertIsTheModel(t, model, tolerance = 1e-4) {
   const scorer = await openScorer(t, model);
   const { results } = await scorer.score({ prompt: 'Q', response: 'so good' });
-  assertClose(t, results[0].reward, REWARD, 1e-4);
+  assertClose(t, results[0].reward, REWARD, tolerance);
   t.has(scorer.info(), { coherent: true, training: { steps: 4 } });
 }
 
 t.test('a checkpoint', (t) => assertIsTheModel(t, stored('checkpoint')));
 t.test('a bundle', (t) => assertIsTheModel(t, stored('bundle')));
+t.test('a bundle with block attention', (t) => assertIsTheModel(t, stored('bundle-blocks')));
+t.test('a bundle in int8', (t) => assertIsTheModel(t, stored('bundle-int8'), 0.05));
 
 t.test('a run that was interrupted', async (t) => {
   const out = join(scratch(), 'out');
