@@ -5,24 +5,29 @@ import { fileURLToPath } from 'node:url';
 import t from 'tap';
 import { assertClose } from './helpers/assertions.js';
 import { tcrm } from './helpers/cli.js';
-import { openScorer, scratch } from './helpers/models.js';
+import { openScorer, outputsOf, scratch } from './helpers/models.js';
+import { SEQUENCES } from './helpers/tables.js';
 
 const stored = (name) => fileURLToPath(new URL(`fixtures/format-1/${name}`, import.meta.url));
 
 /** What transformers gives for that checkpoint. */
 const REWARD = 0.0024221986532211304;
 
-async function assertIsTheModel(t, model, tolerance = 1e-4) {
+async function assertIsTheModel(t, model) {
   const scorer = await openScorer(t, model);
   const { results } = await scorer.score({ prompt: 'Q', response: 'so good' });
-  assertClose(t, results[0].reward, REWARD, tolerance);
+  assertClose(t, results[0].reward, REWARD, 1e-4);
   t.has(scorer.info(), { coherent: true, training: { steps: 4 } });
 }
 
 t.test('a checkpoint', (t) => assertIsTheModel(t, stored('checkpoint')));
 t.test('a bundle', (t) => assertIsTheModel(t, stored('bundle')));
 t.test('a bundle with block attention', (t) => assertIsTheModel(t, stored('bundle-blocks')));
-t.test('a bundle in int8', (t) => assertIsTheModel(t, stored('bundle-int8'), 0.05));
+
+t.test('a bundle in int8', async (t) => {
+  const curve = async (name) => outputsOf(await openScorer(t, stored(name)), SEQUENCES);
+  assertClose(t, await curve('bundle-int8'), await curve('bundle'), 0.05);
+});
 
 t.test('a run that was interrupted', async (t) => {
   const out = join(scratch(), 'out');
