@@ -31,6 +31,10 @@ export function messageOf(error: unknown): string {
 export const isSystemError = (error: unknown): error is Error =>
   error instanceof Error && 'syscall' in error;
 
+/** Anything else is a bug. */
+export const isExpected = (error: unknown): error is Error =>
+  error instanceof TcrmError || isSystemError(error);
+
 /** The same failure, saying where it happened. Anything else is a bug, and passes unchanged. */
 export function locate(error: unknown, place: string): unknown {
   if (!place || !(error instanceof TcrmError)) return error;

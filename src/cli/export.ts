@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
 import { z } from 'zod';
 import { readOptionsSchema } from '../data/entries.js';
-import { isSystemError, TcrmError } from '../errors.js';
+import { isExpected, TcrmError } from '../errors.js';
 import { type Fidelity, measureFidelity, readTrials } from '../eval/fidelity.js';
 import { exportTo } from '../export.js';
 import { planExport } from '../export-plan.js';
@@ -79,7 +79,7 @@ export function exportCommand(program: Command): void {
     const exact = isInt8 && (await planExport(source, { ...options, precision: 'fp32' }, SILENT));
     const error = exact
       ? await measureFidelity(out, exact, trials, reporter).catch((cause) => {
-          if (!(cause instanceof TcrmError || isSystemError(cause))) throw cause;
+          if (!isExpected(cause)) throw cause;
           throw new TcrmError(`${out} is whole, but its error is unmeasured: ${cause.message}`);
         })
       : undefined;

@@ -2,6 +2,7 @@
 import { type Command, Option } from 'commander';
 import { z } from 'zod';
 import { at, quote, TcrmError } from '../errors.js';
+import { flagOf, variableOf } from '../flag-names.js';
 import { validate } from '../validate.js';
 
 export const jsonFlag = z.boolean().default(false).describe('print the result as JSON');
@@ -12,11 +13,6 @@ export const separatorFlag = z
   .meta({ placeholder: 'text', description: 'what joins the steps; \\n is a line break' });
 
 export const withLineBreaks = (flag: string): string => flag.replaceAll('\\n', '\n');
-
-const kebab = (key: string): string =>
-  key.replace(/[A-Z]/g, (capital) => `-${capital.toLowerCase()}`).replaceAll('_', '-');
-
-const variableOf = (key: string): string => `TCRM_${kebab(key).toUpperCase().replaceAll('-', '_')}`;
 
 /** An empty variable is unset. Kubernetes sets `TCRM_PORT=tcp://...` for a service named tcrm. */
 export function fromEnvironment(key: string): string | undefined {
@@ -32,15 +28,14 @@ const innerType = (field: z.ZodType): z.ZodType =>
 function optionFor(key: string, field: z.ZodType): Option {
   const type = innerType(field);
   const { success: isOptional, data: fallback } = field.safeParse(undefined);
-  if (type instanceof z.ZodBoolean) {
-    return new Option(`--${fallback ? 'no-' : ''}${kebab(key)}`, field.description);
-  }
+  const flag = flagOf(key, fallback);
+  if (type instanceof z.ZodBoolean) return new Option(flag, field.description);
   let placeholder =
     type instanceof z.ZodNumber ? 'n' : String(field.meta()?.placeholder ?? 'value');
   if (type instanceof z.ZodEnum) placeholder = type.options.join('|');
   if (type instanceof z.ZodArray) placeholder += '...';
   const help = field.description + (fallback === undefined ? '' : ` (default: ${fallback})`);
-  return new Option(`--${kebab(key)} <${placeholder}>`, help).makeOptionMandatory(!isOptional);
+  return new Option(`${flag} <${placeholder}>`, help).makeOptionMandatory(!isOptional);
 }
 
 function coerce(value: unknown, type: z.ZodType): unknown {

@@ -1,6 +1,6 @@
 #!/usr/bin/env node
 import { constants } from 'node:os';
-import { isSystemError, TcrmError } from '../errors.js';
+import { isExpected } from '../errors.js';
 import { program } from './program.js';
 import { terminalReporter } from './terminal.js';
 
@@ -23,7 +23,7 @@ try {
   await program.parseAsync();
 } catch (error) {
   // Only a bug gets a stack trace.
-  if (!(error instanceof TcrmError || isSystemError(error))) throw error;
+  if (!isExpected(error)) throw error;
   terminalReporter().note(`error: ${error.message}`);
   process.exitCode = 1;
 }

@@ -56,7 +56,7 @@ export async function readDataset(
   const { vocabularySize } = architecture;
   const encoding = {
     maxLength,
-    side: settings.truncate,
+    truncation: settings.truncate,
     vocabularySize,
     arePairs: takes === 'pairs',
   };

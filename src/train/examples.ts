@@ -51,7 +51,7 @@ export function splitSamples(
 
 interface Encoding {
   maxLength: number;
-  side: Truncation;
+  truncation: Truncation;
   vocabularySize: number;
   arePairs: boolean;
 }
@@ -79,8 +79,8 @@ function examplesOf(
   encoding: Encoding,
   dropped: Dropped,
 ): Example[] {
-  const { maxLength, side, vocabularySize } = encoding;
-  const refuseAbove = side === 'none' ? maxLength : undefined;
+  const { maxLength, truncation, vocabularySize } = encoding;
+  const refuseAbove = truncation === 'none' ? maxLength : undefined;
   const sequences = [];
   for (const item of items) {
     if ('text' in item) {
@@ -93,7 +93,7 @@ function examplesOf(
         ? chat.encode(item.messages.slice(0, -1), item.messages.at(-1)!.content, { refuseAbove })
         : chat.fromIds(item.input_ids, item.prompt_length ?? 1, false);
     checkVocabulary(idsOf(sequence), vocabularySize);
-    sequences.push(truncate(sequence, maxLength, side));
+    sequences.push(truncate(sequence, maxLength, truncation));
   }
   const responses = sequences.map((sequence) => ({
     ids: Int32Array.from(idsOf(sequence)),

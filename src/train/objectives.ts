@@ -1,6 +1,7 @@
 /** The losses, as parts of the graph. docs/training.md has the formulas. */
 import type { SampleKind } from '../data/samples.js';
 import { TcrmError } from '../errors.js';
+import { flagOf } from '../flag-names.js';
 import type { Outputs } from '../model/network.js';
 import type { Value } from '../onnx/graph.js';
 import {
@@ -176,7 +177,7 @@ export function settingsInUse(settings: Settings): Partial<Settings> {
     if (OBJECTIVES[settings.objective].uses.includes(key)) continue;
     delete inUse[key];
     if (settings[key] === defaults[key]) continue;
-    const flag = `--${defaults[key] === true ? 'no-' : ''}${key.replaceAll('_', '-')}`;
+    const flag = flagOf(key, defaults[key]);
     throw new TcrmError(`${flag} has no effect on --objective ${settings.objective}; drop it`);
   }
   if (settings.lora_alpha && !settings.lora_rank)
