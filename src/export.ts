@@ -17,13 +17,11 @@ async function writeBundle(plan: Plan, folder: string, reporter: Reporter): Prom
   // The manifest holds the template.
   await writeTokenizerFiles(folder, { ...plan.tokenizer, chatTemplate: undefined });
   await writeGraphs(folder, plan.graphs, reporter);
-  const { precision } = plan.manifest;
   const engine = new EngineProcess({
     path: join(folder, GRAPH_FILES.cpu),
     device: CPU,
-    precision,
     // The optimiser is what keeps int8's sums from saturating.
-    frugal: precision !== 'int8',
+    frugal: plan.manifest.precision !== 'int8',
   });
   const reference = await recordReference(engine.run, plan.samples).finally(() => engine.kill());
   await sealBundle(folder, { ...plan.manifest, reference });

@@ -81,13 +81,7 @@ async function start(
   const foreign = !reference;
   const spawn = (): EngineProcess =>
     new EngineProcess(
-      {
-        path: graph,
-        device,
-        threads: options.threads,
-        foreign,
-        precision: facts.precision,
-      },
+      { path: graph, device, threads: options.threads, foreign },
       options.engineTimeout,
     );
   const first = spawn();

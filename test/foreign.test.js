@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import t from 'tap';
 import { writeTokenizerFiles } from '../dist/model/tokenizer-files.js';
 import { apply, constant, input } from '../dist/onnx/graph.js';
-import { add, cast, mul, reshape, sum } from '../dist/onnx/ops.js';
+import { add, byteProduct, cast, mul, reshape, reshapeLike, sum } from '../dist/onnx/ops.js';
 import { encodeModel } from '../dist/onnx/writer.js';
 import { byteTokenizer, openScorer, outputsOf, scratch } from './helpers/models.js';
 
@@ -39,6 +39,16 @@ t.test('a foreign graph is served, padded and masked', async (t) => {
     );
     t.match(scorer.info(), { architecture: null, precision: null, limits: { max_length: 128 } });
   }
+});
+
+t.test("a foreign graph's int8 sums do not saturate", async (t) => {
+  const ids = masked('int64');
+  const copies = mul(reshape(ids, ['rows', 1]), constant(Array(32).fill(1)));
+  const matrix = cast(reshape(constant(Array(32).fill(127)), [32, 1]), 'int8');
+  const sums = byteProduct(cast(add(copies, 128), 'uint8'), matrix, constant([1]));
+  const path = await foreignFile(perToken(reshapeLike(sums, ids)));
+  const scorer = await openScorer(t, path, { assumeCoherent: true });
+  t.same(await outputsOf(scorer, [[127, 100]]), [[32 * 127 * 127, 32 * 127 * 100]]);
 });
 
 t.test('a graph that breaks the contract does not start', async (t) => {

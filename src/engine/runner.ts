@@ -2,7 +2,6 @@
 import { type InferenceSession, Tensor } from 'onnxruntime-node';
 import { TcrmError } from '../errors.js';
 import { fromFloat16 } from '../model/float16.js';
-import type { Precision } from '../model/manifest.js';
 import { feedsFor, rowFeeds } from './feeds.js';
 import { type Ids, packRows, tokenCount, widthOf } from './rows.js';
 import { sumsSaturate } from './saturation.js';
@@ -21,11 +20,11 @@ export interface GraphOptions extends SessionOptions {
   path: string;
   /** Another tool wrote the graph, so it takes `input_ids` and `attention_mask`. */
   foreign?: boolean;
-  precision?: Precision | null;
 }
 
 export async function loadGraph(options: GraphOptions): Promise<Run> {
-  const widensSums = options.precision === 'int8' && (await sumsSaturate());
+  // For every graph, since a foreign one does not say whether it has int8 products.
+  const widensSums = await sumsSaturate();
   const session = await createSession(options.path, { ...options, widensSums });
   return options.foreign ? runPadded(session) : runRows(session);
 }
