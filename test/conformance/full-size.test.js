@@ -5,6 +5,7 @@ import { writeTokenizerFiles } from '../../dist/model/tokenizer-files.js';
 import { Random } from '../../dist/random.js';
 import { assertClose } from '../helpers/assertions.js';
 import { launch, startServer } from '../helpers/cli.js';
+import { runCudaGraph } from '../helpers/graphs.js';
 import { QWEN3_06B, realTokenizer, scratch } from '../helpers/models.js';
 import { childrenOf, memoryOf } from '../helpers/processes.js';
 import { oracle } from './oracle.js';
@@ -62,5 +63,7 @@ for (const [precision, tolerance] of [
     const [{ prompt_value, rewards }] = (await post('/trajectory', { input_ids, prompt_length: 1 }))
       .results;
     assertClose(t, [prompt_value, ...rewards], expected, tolerance);
+    if (precision === 'fp16')
+      assertClose(t, await runCudaGraph(out, [input_ids]), [expected], tolerance, "CUDA's graph");
   });
 }

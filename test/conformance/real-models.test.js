@@ -49,10 +49,14 @@ t.test('the bundled model scores the same in transformers', (t) =>
   assertSameRewards(t, BUNDLED_MODEL),
 );
 
-t.test('distilgpt2 with a head', async (t) => {
+function withHead(base) {
   const folder = scratch();
-  oracle('checkpoints.add_head', [{ base: BASE, folder }]);
-  const scorer = await openScorer(t, folder, { assumeCoherent: true, threads: 2 });
+  oracle('checkpoints.add_head', [{ base, folder }]);
+  return folder;
+}
+
+async function assertSameCurves(t, folder, options) {
+  const scorer = await openScorer(t, folder, { assumeCoherent: true, threads: 2, ...options });
   const items = [...realTexts().slice(0, 6), realTexts().join('\n').slice(0, 20_000)].map(
     (response) => ({ prompt: '', response }),
   );
@@ -64,4 +68,12 @@ t.test('distilgpt2 with a head', async (t) => {
   assertClose(t, await outputsOf(scorer, sequences), expected, 1e-4, 'fp32');
   const half = await exportBundle(folder, { precision: 'fp16' });
   assertClose(t, await runCudaGraph(half, sequences), expected, 1e-2, "CUDA's fp16 graph");
+}
+
+t.test('distilgpt2 with a head', (t) => assertSameCurves(t, withHead(BASE)));
+
+t.test('a trained Llama with a head, and its own chat template', async (t) => {
+  const folder = withHead('HuggingFaceTB/SmolLM2-135M-Instruct');
+  await assertSameRewards(t, folder);
+  await assertSameCurves(t, folder, { maxLength: 1100 });
 });
