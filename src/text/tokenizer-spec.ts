@@ -54,7 +54,7 @@ function isKnownPreTokenizer(step: Stage): boolean {
   if (step.type === 'Split') return step.behavior === 'Isolated' && !step.invert;
   // The library never splits on the replacement character.
   if (step.type === 'Metaspace') return step.split === false;
-  return step.type === 'ByteLevel';
+  return step.type === 'ByteLevel' || step.type === 'Digits';
 }
 
 export function readSpec(files: TokenizerFiles): TokenizerSpec {

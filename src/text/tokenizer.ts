@@ -31,7 +31,7 @@ interface Pipeline {
 
 interface PreTokenizer {
   pattern?: RegExp;
-  byte_encoder?: unknown;
+  config?: { type: string };
   tokenizers?: PreTokenizer[];
 }
 
@@ -164,15 +164,22 @@ function loadPipeline({ tokenizer }: TokenizerFiles): Pipeline {
   } catch (error) {
     throw new TcrmError(`${TOKENIZER_FILE} does not load: ${messageOf(error)}`);
   }
-  // GPT-2's pattern is built in with JavaScript's \s, which differs on U+0085 and U+FEFF.
-  const { pre_tokenizer } = pipeline;
-  for (const step of pre_tokenizer?.tokenizers ?? [pre_tokenizer]) {
-    if (!step?.byte_encoder || !step.pattern) continue;
-    const { source } = step.pattern;
-    const exact = source.replaceAll('\\s', '\\p{White_Space}').replace('\\S', '\\P{White_Space}');
-    step.pattern = new RegExp(exact, 'gu');
-  }
+  if (pipeline.pre_tokenizer) correctPatterns(pipeline.pre_tokenizer);
   return pipeline;
+}
+
+/**
+ * The built-in patterns have JavaScript's classes, not Rust's: its \s differs on U+0085 and U+FEFF,
+ * and its \d is only ASCII.
+ */
+function correctPatterns(step: PreTokenizer): void {
+  step.tokenizers?.forEach(correctPatterns);
+  if (!step.pattern || !['ByteLevel', 'Digits'].includes(String(step.config?.type))) return;
+  const exact = step.pattern.source
+    .replaceAll('\\s', '\\p{White_Space}')
+    .replaceAll('\\S', '\\P{White_Space}')
+    .replaceAll('\\d', '\\p{N}');
+  step.pattern = new RegExp(exact, 'gu');
 }
 
 /** The leftmost match, and of those the longest. */

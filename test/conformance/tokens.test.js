@@ -41,6 +41,8 @@ const FRAGMENTS = [
     '\u00E9',
     '\u212B',
     '\u00A0',
+    '\u00B2',
+    '\u0663',
     '\u0085',
     '\uFEFF',
     '\u001C',
@@ -82,10 +84,23 @@ const metaspace = (files) => ({
   },
 });
 
+const splittingDigits = (files, individual_digits) => ({
+  ...files,
+  tokenizer: {
+    ...files.tokenizer,
+    pre_tokenizer: {
+      type: 'Sequence',
+      pretokenizers: [{ type: 'Digits', individual_digits }, files.tokenizer.pre_tokenizer],
+    },
+  },
+});
+
 const TOKENIZERS = {
   qwen3: () => realTokenizer('qwen3'),
   llama3_1: () => realTokenizer('llama3_1'),
   gpt2: () => realTokenizer('gpt2'),
+  'gpt2 with single digits, as in SmolLM': () => splittingDigits(realTokenizer('gpt2'), true),
+  'gpt2 with whole numbers': () => splittingDigits(realTokenizer('gpt2'), false),
   llama2: () => realTokenizer('llama2'),
   'llama2 as Mistral writes it': () => metaspace(realTokenizer('llama2')),
   'learnt by tcrm train': () => learnTokenizer(realTexts(), 1000),
@@ -109,7 +124,11 @@ function wholeCharacterTokens({ text, offsets }) {
 const table = {};
 for (const [name, load] of Object.entries(TOKENIZERS)) {
   t.test(name, async (t) => {
-    const { chat, files } = Chat.derive(load(), name === 'gpt2' ? GPT2_CONFIG : {}, 'template');
+    const { chat, files } = Chat.derive(
+      load(),
+      name.startsWith('gpt2') ? GPT2_CONFIG : {},
+      'template',
+    );
     const folder = scratch();
     await writeTokenizerFiles(folder, files);
     const [expected] = oracle('chats.encode', [{ folder, conversations }]);

@@ -225,3 +225,11 @@ t.test('a tokenizer that we cannot reproduce is refused by name', async (t) => {
     /neither a chat template nor an eos_token/,
   );
 });
+
+t.test('a byte that the vocabulary lacks is refused, not dropped', async (t) => {
+  const files = byteTokenizer();
+  const { '~': _, ...vocab } = files.tokenizer.model.vocab;
+  const tokenizer = { ...files.tokenizer, model: { ...files.tokenizer.model, vocab } };
+  const { chat } = Chat.derive({ ...files, tokenizer }, {}, 'template');
+  t.throws(() => chat.encode(PROMPT, 'a~b'), /cannot spell this text; send input_ids/);
+});

@@ -1,10 +1,12 @@
 """Checkpoints as transformers writes them, and their outputs as transformers computes them."""
 
+import shutil
 from pathlib import Path
 from typing import Any
 
 import torch
 import transformers
+from huggingface_hub import hf_hub_download, try_to_load_from_cache
 from transformers import AutoConfig, AutoTokenizer
 
 CLASSES = {
@@ -111,11 +113,11 @@ def create(
 def add_head(base: str, folder: str) -> None:
     torch.manual_seed(0)
     CLASSES["sequence"].from_pretrained(base, num_labels=1).save_pretrained(folder)
-    AutoTokenizer.from_pretrained(base).save_pretrained(folder)
+    # As published: saving a tokenizer can rewrite its pipeline.
+    for name in ("tokenizer.json", "tokenizer_config.json"):
+        shutil.copy(hf_hub_download(base, name), folder)
 
 
 def is_cached(repository: str, file: str) -> bool:
-    from huggingface_hub import try_to_load_from_cache
-
     path = try_to_load_from_cache(repository, file)
     return isinstance(path, str) and Path(path).is_file()
