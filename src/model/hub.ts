@@ -20,6 +20,7 @@ const listingSchema = z.object({
   sha: z.string().regex(COMMIT),
   siblings: z.array(z.object({ rfilename: z.string() })),
 });
+type Listing = z.output<typeof listingSchema>;
 
 export const isHubId = (name: string): boolean => /^\w[\w.-]*(\/\w[\w.-]*)?$/.test(name);
 
@@ -47,9 +48,9 @@ export async function downloadCheckpoint(
   const repository = join(cache, `models--${id.replace('/', '--')}`);
   const ref = join(repository, 'refs', revision);
 
-  let listing: z.output<typeof listingSchema>;
+  let listing: Listing;
   try {
-    listing = await list(id, revision);
+    listing = await list(id, revision).catch((error) => listAsMain(id, revision, error));
   } catch (error) {
     const cached = join(repository, 'snapshots', isFile(ref) ? readText(ref).trim() : revision);
     if (!(error instanceof Unreachable && isFolder(cached))) throw error;
@@ -86,12 +87,20 @@ export async function downloadCheckpoint(
   return snapshot;
 }
 
-async function list(id: string, revision: string): Promise<z.output<typeof listingSchema>> {
+async function list(id: string, revision: string): Promise<Listing> {
   const path = `api/models/${id}/revision/${encodeURIComponent(revision)}`;
   const response = await request(path, { signal: AbortSignal.timeout(30_000) });
   const listing = listingSchema.safeParse(await response.json().catch(() => undefined));
   if (listing.success) return listing.data;
   throw new Unreachable(`${response.url} did not list a model; check HF_ENDPOINT and your proxy`);
+}
+
+/** Some mirrors list only branches, and an adapter names its base by commit. */
+async function listAsMain(id: string, revision: string, failure: unknown): Promise<Listing> {
+  if (failure instanceof Unreachable || !COMMIT.test(revision)) throw failure;
+  const main = await list(id, 'main').catch(() => undefined);
+  if (main?.sha !== revision) throw failure;
+  return main;
 }
 
 async function download(url: string, blobs: string, path: string, reporter: Reporter) {

@@ -21,12 +21,12 @@ const hash = (text) => createHash('sha256').update(text).digest('hex');
 
 /** A Hub with one private model, on loopback. Large files redirect, as the real one's do. */
 async function mockHub(t) {
-  const hub = { downloads: [], status: 0, damage: '' };
+  const hub = { downloads: [], status: 0, damage: '', branch: 'refs%2Fpr%2F1' };
   const server = createServer(({ url, method, headers }, reply) => {
     const name = basename(url);
     if (hub.status) return reply.writeHead(hub.status).end();
     if (headers.authorization !== 'Bearer secret') return reply.writeHead(401).end();
-    if (url === '/api/models/org/model/revision/refs%2Fpr%2F1') {
+    if (url === `/api/models/org/model/revision/${hub.branch}`) {
       return reply.end(
         JSON.stringify({
           sha: COMMIT,
@@ -96,6 +96,13 @@ t.test('downloads what is needed, once, into the standard layout', async (t) => 
   process.env.HF_HUB_OFFLINE = '1';
   t.equal((await fetchModel(COMMIT)).path, snapshot);
   await t.rejects(fetchModel('main'), /not in the Hub cache, and HF_HUB_OFFLINE is set/);
+});
+
+t.test('a commit is found on a mirror that lists only main, if main is that commit', async (t) => {
+  const { hub, fetchModel } = await mockHub(t);
+  hub.branch = 'main';
+  t.match(await fetchModel(COMMIT), { commit: COMMIT });
+  await t.rejects(fetchModel('b'.repeat(40)), /answered 404/);
 });
 
 t.test('a damaged download is not kept', async (t) => {
