@@ -37,11 +37,11 @@ def torch_product(size: int, precision: str, device: str) -> Callable[[], Any]:
     return lambda: (x @ x.T)[0, 0].item()
 
 
-def operations_per_second(precision: str, device: str, threads: int) -> float:
-    """The best of 20 square products, in whichever library is faster."""
+def rate_meter(precision: str, device: str, threads: int) -> Callable[[], float]:
+    """Each call gives operations a second: the best of five products, in the faster library."""
     torch.set_num_threads(threads)
     size = 2048 if device == "cpu" else 8192
     products = [] if precision == "int8" else [torch_product(size, precision, device)]
     if device == "cpu" and precision != "bf16":
         products.append(runtime_product(size, precision, threads))
-    return 2 * size**3 / min(timed(product) for product in products for _ in range(20))
+    return lambda: 2 * size**3 / min(timed(product) for product in products for _ in range(5))

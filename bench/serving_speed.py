@@ -10,7 +10,7 @@ from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass, field
 
 from contenders import ONE_REQUEST, SINGLE_REQUESTS, Contender, Curves, DidNotRun, ours, peer
-from limit import operations_per_second
+from limit import rate_meter
 from models import MODELS, checkpoint, operations_per_token
 from server import forget_peak, peak_megabytes, print_table
 from workloads import Item, token_count, workloads
@@ -18,7 +18,7 @@ from workloads import Item, token_count, workloads
 BASELINE = "transformers fp32"
 COMMON = [BASELINE, "transformers bf16", "onnxruntime fp32", "vllm bf16", "tcrm fp32"]
 CONTENDERS = {
-    "cpu": [*COMMON, "onnxruntime int8", "onnxruntime int8-blocks", "tcrm int8"],
+    "cpu": [*COMMON, "vllm fp32", "onnxruntime int8", "onnxruntime int8-blocks", "tcrm int8"],
     "cuda": [*COMMON, "transformers fp16", "onnxruntime fp16", "tcrm fp16"],
 }
 # Of the RMS difference from the baseline, as a share of its scores' standard deviation.
@@ -26,6 +26,8 @@ AGREEMENT = {"fp32": 1e-3, "fp16": 0.1, "bf16": 0.1, "int8": 0.1}
 SINGLES = "groups, as single requests"
 # A library's threads spin for up to 0.2 s after a run, on the cores that the next one needs.
 PAUSE_SECONDS = 0.3
+# Some processors emulate bf16, and its turns would take hours.
+SLOWEST = 4
 
 Workloads = dict[str, list[Item]]
 
@@ -37,6 +39,8 @@ class Result:
     seconds: dict[str, list[float]] = field(default_factory=dict)
     curves: dict[str, Curves] = field(default_factory=dict)
     megabytes: float = 0
+    # The machine's product rate at this precision, before each turn of rollouts.
+    rates: list[float] = field(default_factory=list)
 
     def median(self, workload: str) -> float:
         return statistics.median(self.seconds.get(workload, self.seconds["groups"]))
@@ -65,26 +69,40 @@ def start(name: str, model: str, args: argparse.Namespace) -> AbstractContextMan
     return peer(who, checkpoint(model), precision, args)
 
 
+def warmed_up(
+    name: str, model: str, items: list[Item], stack: ExitStack, args: argparse.Namespace
+) -> Contender:
+    # The first start may export the model, which is no part of serving's memory.
+    if name.startswith(("tcrm", "onnxruntime")):
+        with start(name, model, args) as exporter:
+            exporter.score(items, 1)
+    contender = stack.enter_context(start(name, model, args))
+    contender.score(items, 1)
+    return contender
+
+
 def start_all(
     model: str, warm_up: list[Item], stack: ExitStack, args: argparse.Namespace
 ) -> dict[str, Contender]:
-    contenders = {}
+    contenders, seconds = {}, {}
     for name in CONTENDERS[args.device]:
-        if name != BASELINE and args.only and name.split()[0] not in args.only:
+        who = name.split()[0]
+        if name != BASELINE and args.only and who not in args.only:
             continue
         print(f"Starting {name} on {model}", file=sys.stderr)
         try:
-            # The first start may export the model, which is no part of serving's memory.
-            if name.startswith(("tcrm", "onnxruntime")):
-                with start(name, model, args) as exporter:
-                    exporter.score(warm_up, 1)
-            contender = stack.enter_context(start(name, model, args))
-            contender.score(warm_up, 1)
-            contenders[name] = contender
+            with ExitStack() as trial:
+                contender = warmed_up(name, model, warm_up, trial, args)
+                seconds[name] = min(take_turn(contender, warm_up, 1)[0] for _ in range(2))
+                slowness = seconds[name] / seconds[BASELINE]
+                if who != "tcrm" and slowness > SLOWEST:
+                    raise DidNotRun(f"It took {slowness:.1f} times as long as {BASELINE}.")
+                contenders[name] = contender
+                stack.push(trial.pop_all())
         except DidNotRun as error:
             if name == BASELINE:
                 raise
-            print(f"{error}\n{name} did not run on {model}, and is left out.")
+            print(f"{error}\n{name} is left out on {model}.")
     return contenders
 
 
@@ -111,6 +129,8 @@ def run_all(model: str, work: Workloads, args: argparse.Namespace) -> dict[str, 
     with ExitStack() as stack:
         contenders = start_all(model, work["latency"], stack, args)
         results = {name: Result() for name in contenders}
+        precisions = {precision_of(name) for name in contenders}
+        meters = {each: rate_meter(each, args.device, args.threads) for each in precisions}
         for workload, items in {**work, SINGLES: work["groups"]}.items():
             print(f"Measuring {workload} on {model}", file=sys.stderr)
             sizes = {
@@ -121,6 +141,9 @@ def run_all(model: str, work: Workloads, args: argparse.Namespace) -> dict[str, 
             print(f"Batch sizes: {sizes}", file=sys.stderr)
             for name in [*sizes] * args.repeats * (3 if workload == "latency" else 1):
                 contender, result = contenders[name], results[name]
+                if workload == "rollouts":
+                    time.sleep(PAUSE_SECONDS)
+                    result.rates.append(meters[precision_of(name)]())
                 forget_peak(contender.pid)
                 seconds, result.curves[workload] = take_turn(contender, items, sizes[name])
                 result.seconds.setdefault(workload, []).append(seconds)
@@ -132,9 +155,15 @@ def agrees(name: str, results: dict[str, Result]) -> bool:
     return results[name].error(results[BASELINE]) <= AGREEMENT[precision_of(name)]
 
 
-def speed_rows(
-    model: str, results: dict[str, Result], work: Workloads, rates: dict[str, float]
-) -> list[list[str]]:
+def product_rates(results: dict[str, Result]) -> dict[str, float]:
+    """By precision, the median over the run."""
+    taken: dict[str, list[float]] = {}
+    for name, result in results.items():
+        taken.setdefault(precision_of(name), []).extend(result.rates)
+    return {precision: statistics.median(rates) for precision, rates in taken.items()}
+
+
+def speed_rows(model: str, results: dict[str, Result], work: Workloads) -> list[list[str]]:
     def cell(result: Result, workload: str) -> str:
         seconds, median = result.seconds[workload], result.median(workload)
         spread = f"±{(max(seconds) - min(seconds)) / 2 / median:.0%}"
@@ -143,7 +172,7 @@ def speed_rows(
         return f"{token_count(work.get(workload, work['groups'])) / median:,.0f} {spread}"
 
     def row(name: str, result: Result) -> list[str]:
-        limit = rates[precision_of(name)] / operations_per_token(model)
+        limit = product_rates(results)[precision_of(name)] / operations_per_token(model)
         share = token_count(work["rollouts"]) / result.median("rollouts") / limit
         error = f"{result.error(results[BASELINE]):.1e}"
         return [
@@ -201,16 +230,13 @@ def main() -> None:
     args.batch_sizes = args.batch_sizes or ([1, 4] if args.device == "cpu" else [8, 32, 128])
     work = workloads(args.copies or (1 if args.device == "cpu" else 32))
 
-    precisions = sorted({precision_of(name) for name in CONTENDERS[args.device]})
-    rates = {each: operations_per_second(each, args.device, args.threads) for each in precisions}
-    print(
-        "Products, in 10^9 operations a second:", *(f"{p} {r / 1e9:,.0f}" for p, r in rates.items())
-    )
     wrong = []
     for model in args.models:
         results = run_all(model, work, args)
-        print_table(f"{model}, in tokens a second", speed_rows(model, results, work, rates))
+        print_table(f"{model}, in tokens a second", speed_rows(model, results, work))
         print_table(f"{model}, times as fast", ratio_rows(results))
+        rates = [f"{each} {rate / 1e9:,.0f}" for each, rate in product_rates(results).items()]
+        print("\nProducts, in 10^9 operations a second:", ", ".join(rates))
         wrong += [f"{n} on {model}" for n in results if "tcrm" in n and not agrees(n, results)]
     if wrong:
         sys.exit(f"The scores disagree with transformers': {', '.join(wrong)}")
