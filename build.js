@@ -8,7 +8,8 @@ const tsc = createRequire(import.meta.url).resolve('typescript/bin/tsc');
 rmSync('dist', { recursive: true, force: true });
 try {
   for (const project of ['src/ui/page', '.']) {
-    execFileSync(process.execPath, [tsc, '--project', project], { stdio: 'inherit' });
+    // Checking would double the time, and `npm run typecheck` does it.
+    execFileSync(process.execPath, [tsc, '--noCheck', '--project', project], { stdio: 'inherit' });
   }
 } catch {
   // The compiler has printed its errors.
