@@ -1,7 +1,8 @@
 """Compares methods that were trained with the same seeds and evaluated on the same pairs."""
 
 import random
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from operator import itemgetter
 from statistics import fmean, quantiles
 from typing import Any
 
@@ -13,18 +14,31 @@ Table = list[list[str]]
 Runs = Sequence[Any]
 
 
-def figures(runs: Runs, seeds: Sequence[int], pairs: Sequence[int]) -> list[float]:
-    """The mean of each column over the given seeds, on the given pairs."""
+def totals_by_pair(run: Any) -> list[list[float]]:
+    """The columns whose means give the figures, each with a value for every pair."""
+    keys = ["final_accuracy", "middle_accuracy", "step_delta", "final_delta"]
+    rows = run["by_pair"]
+    return [
+        *([row[key] for row in rows] for key in keys),
+        [fmean(row["rewards"]) for row in rows],
+        [fmean(reward**2 for reward in row["rewards"]) for row in rows],
+    ]
 
-    def of_seed(seed: int) -> list[float]:
-        rows = [runs[seed]["by_pair"][pair] for pair in pairs]
-        rewards = [reward for row in rows for reward in row["rewards"]]
-        variance = fmean(reward**2 for reward in rewards) - fmean(rewards) ** 2
-        accuracies = [fmean(row[f"{at}_accuracy"] for row in rows) for at in ("final", "middle")]
-        deltas = [fmean(row[f"{kind}_delta"] for row in rows) for kind in ("step", "final")]
-        return [*accuracies, *(delta / variance for delta in deltas)]
 
-    return [fmean(column) for column in zip(*map(of_seed, seeds), strict=True)]
+def figures(by_seed: Iterable[list[list[float]]], pairs: Sequence[int]) -> list[float]:
+    """The mean of each of `COLUMNS` over the seeds, on the given pairs."""
+    drawn = itemgetter(*pairs)
+
+    def of_seed(totals: list[list[float]]) -> list[float]:
+        final, middle, step, to_final, mean, square = (fmean(drawn(each)) for each in totals)
+        variance = square - mean**2
+        return [final, middle, step / variance, to_final / variance]
+
+    return [fmean(column) for column in zip(*map(of_seed, by_seed), strict=True)]
+
+
+def mean_figures(runs: Runs) -> list[float]:
+    return figures(map(totals_by_pair, runs), range(len(runs[0]["by_pair"])))
 
 
 def paired_differences(ours: Runs, theirs: Runs) -> list[str]:
@@ -34,10 +48,11 @@ def paired_differences(ours: Runs, theirs: Runs) -> list[str]:
         raise ValueError("the models were not evaluated on the same pairs")
     all_seeds = range(len(ours))
     all_pairs = range(len(ours[0]["by_pair"]))
+    methods = [[totals_by_pair(run) for run in runs] for runs in (ours, theirs)]
 
     def differences(seeds: Sequence[int], pairs: Sequence[int]) -> list[float]:
-        columns = zip(figures(ours, seeds, pairs), figures(theirs, seeds, pairs), strict=True)
-        return [a - b for a, b in columns]
+        both = [figures([totals[seed] for seed in seeds], pairs) for totals in methods]
+        return [a - b for a, b in zip(*both, strict=True)]
 
     rng = random.Random(0)
     draws = [
@@ -52,11 +67,10 @@ def paired_differences(ours: Runs, theirs: Runs) -> list[str]:
 
 
 def summary(runs: Runs) -> list[str]:
-    means = figures(runs, range(len(runs)), range(len(runs[0]["by_pair"])))
     offsets = [run["reward_mean"] for run in runs]
     spread = fmean(run["reward_deviation"] for run in runs)
     return [
-        *(f"{mean:.3f}" for mean in means),
+        *(f"{mean:.3f}" for mean in mean_figures(runs)),
         f"{min(offsets):.1f} to {max(offsets):.1f}",
         f"{spread:.2f}",
     ]
