@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from critics import Rollouts, descend, make_critic, served_rewards
+from critics import Critic, FrozenCritic, LoraCritic, Rollouts, SeparateCritic, descend
+from setups import SETUPS
 from task import Problem, problems, question, solution
 from transformers import AutoModelForCausalLM, AutoTokenizer
 from verl.trainer.ppo import core_algos
@@ -31,18 +32,27 @@ def log_probs(model: Any, rollouts: Rollouts) -> Any:
     return logits.log_softmax(dim=-1).gather(2, rollouts.responses[..., None])[..., 0]
 
 
+def make_critic(args: argparse.Namespace, tokenizer: Any) -> Critic:
+    setup = SETUPS[args.critic]
+    start = args.folder / setup.critic_start
+    learning_rate = CRITIC_RATE_FACTOR * args.learning_rate
+    if not setup.needs_server:
+        return LoraCritic(start, learning_rate)
+    client = Client(args.url)
+    client.check_vocabulary(tokenizer)
+    if setup.critic_trains == "nothing":
+        return FrozenCritic(client)
+    return SeparateCritic(start, learning_rate, client)
+
+
 class Ppo:
     def __init__(self, args: argparse.Namespace) -> None:
         self.kl_weight = args.kl_weight
         self.tokenizer = AutoTokenizer.from_pretrained(args.folder / "policy")
-        self.client = Client(args.url)
-        self.client.check_vocabulary(self.tokenizer)
         self.policy = AutoModelForCausalLM.from_pretrained(args.folder / "policy")
         self.reference = AutoModelForCausalLM.from_pretrained(args.folder / "policy")
         self.optimizer = torch.optim.AdamW(self.policy.parameters(), lr=args.learning_rate)
-        self.critic = make_critic(
-            args.critic, self.client, args.folder, CRITIC_RATE_FACTOR * args.learning_rate
-        )
+        self.critic = make_critic(args, self.tokenizer)
 
     def sample(self, batch: list[Problem]) -> Rollouts:
         chats = [[{"role": "user", "content": question(problem)}] for problem in batch]
@@ -57,7 +67,8 @@ class Ppo:
         ends = (responses == end).long()
         return Rollouts(inputs.input_ids, responses, (ends.cumsum(dim=1) - ends == 0).float())
 
-    def step(self, batch: list[Problem]) -> None:
+    def step(self, batch: list[Problem]) -> float:
+        """Returns the critic's mean squared error before it learns, over the rewards' variance."""
         rollouts = self.sample(batch)
         with torch.no_grad():
             old, reference = log_probs(self.policy, rollouts), log_probs(self.reference, rollouts)
@@ -78,6 +89,8 @@ class Ppo:
             kl = core_algos.kl_penalty(new, reference[rows], "low_var_kl")
             loss = loss + self.kl_weight * core_algos.agg_loss(kl, part.mask, "token-mean")
             descend(self.optimizer, loss, self.policy.parameters())
+        squared_error = core_algos.agg_loss((values - returns) ** 2, rollouts.mask, "token-mean")
+        return float(squared_error / rewards.var())
 
     @torch.no_grad()
     def evaluate(self, batch: list[Problem]) -> dict[str, float]:
@@ -88,18 +101,16 @@ class Ppo:
         return {
             "correct": sum(text == solution(p) for text, p in zip(texts, batch, strict=True))
             / len(batch),
-            "reward": served_rewards(self.client, rollouts).mean().item(),
+            "reward": self.critic.assess(rollouts)[1].mean().item(),
             "kl": (ratios * rollouts.mask).sum(dim=1).mean().item(),
         }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, help="holds policy/ and tcrm/")
+    parser.add_argument("folder", type=Path, help="holds policy/ and the reward model")
     parser.add_argument("--url", default="http://127.0.0.1:8080")
-    parser.add_argument(
-        "--critic", choices=["ordinary", "frozen", "full", "lora"], default="frozen"
-    )
+    parser.add_argument("--critic", choices=SETUPS, default="frozen")
     parser.add_argument("--steps", type=int, default=40)
     parser.add_argument("--rollouts", type=int, default=128)
     parser.add_argument("--learning-rate", type=float, default=1e-4)
@@ -111,12 +122,15 @@ def main() -> None:
     training, held_out = problems(4), problems(4, held_out=True) * EVAL_SAMPLES
     for seed in range(args.seeds):
         torch.manual_seed(seed)
-        rng, ppo = random.Random(seed), Ppo(args)
+        ppo = Ppo(args)
+        # Again, since the critics draw different amounts, and each should see the same first batch.
+        torch.manual_seed(seed)
+        rng = random.Random(seed)
         for step in range(args.steps + 1):
             line: dict[str, Any] = {"critic": args.critic, "seed": seed, "step": step}
             if step > 0:
                 started = time.perf_counter()
-                ppo.step(rng.sample(training, args.rollouts))
+                line["critic_error"] = ppo.step(rng.sample(training, args.rollouts))
                 line["seconds"] = time.perf_counter() - started
             if args.eval_every and step % args.eval_every == 0:
                 line |= ppo.evaluate(held_out)

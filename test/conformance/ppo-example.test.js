@@ -19,17 +19,15 @@ t.test('a few steps of the PPO example, with each critic', async (t) => {
   t.match(await example('ppo/prepare.py', folder, '--steps', '60', '--attempts', '1000'), {
     code: 0,
   });
-  const paths = [
-    '--base',
-    join(folder, 'policy'),
-    '--data',
-    join(folder, 'pairs.jsonl'),
-    '--out',
-    join(folder, 'tcrm'),
-  ];
-  t.match(await tcrm(['train', ...paths, '--learning-rate', '1e-3', '--device', 'cpu']), {
-    code: 0,
-  });
+  for (const objective of ['tcrm', 'bradley-terry']) {
+    const flags = [
+      `--base=${join(folder, 'policy')}`,
+      `--data=${join(folder, 'pairs.jsonl')}`,
+      `--out=${join(folder, objective)}`,
+      `--objective=${objective}`,
+    ];
+    t.match(await tcrm(['train', ...flags, '--learning-rate=1e-3', '--device=cpu']), { code: 0 });
+  }
 
   const { code, stderr } = await example(
     'ppo/compare.py',
@@ -44,16 +42,25 @@ t.test('a few steps of the PPO example, with each critic', async (t) => {
     '5e-4',
   );
   t.equal(code, 0, code ? stderr : 'it runs');
-  for (const critic of ['ordinary', 'frozen', 'full', 'lora']) {
-    const lines = readFileSync(join(folder, `${critic}.jsonl`), 'utf8')
+  const logOf = (critic) =>
+    readFileSync(join(folder, `${critic}.jsonl`), 'utf8')
       .trim()
       .split('\n')
       .map((line) => JSON.parse(line));
+  for (const critic of ['baseline', 'ordinary', 'frozen', 'full', 'lora']) {
+    const lines = logOf(critic);
     const [first, last] = [lines[0], lines.at(-1)];
     t.ok(
       first.kl === 0 && last.kl > 0 && last.reward > first.reward,
       `${critic}: reward ${first.reward} to ${last.reward}`,
     );
+  }
+  // Until the first update, these three are one model on the same rollouts, in ONNX or in PyTorch.
+  const [served, ...inTrainer] = ['frozen', 'full', 'lora'].map(logOf);
+  for (const [start, firstStep] of inTrainer) {
+    t.ok(Math.abs(start.reward - served[0].reward) < 1e-4, `${start.critic}: the same rewards`);
+    const ratio = firstStep.critic_error / served[1].critic_error;
+    t.ok(Math.abs(ratio - 1) < 1e-3, `${start.critic}: the same values`);
   }
   t.ok(readFileSync(join(folder, 'ppo.png')).length > 10_000);
 });
