@@ -120,6 +120,11 @@ def relative_error(given: Curves, exact: Curves) -> float:
     return math.sqrt(squared) / statistics.pstdev(right for _, right in pairs)
 
 
+def is_chosen(name: str, only: list[str] | None) -> bool:
+    """`only` lists programs, or programs with a precision."""
+    return not only or name in only or name.split()[0] in only
+
+
 def machine_arguments(description: str | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--threads", type=int, default=len(os.sched_getaffinity(0)))

@@ -22,15 +22,23 @@ def kept(name: str, make: Callable[[Path], object]) -> Path:
     return STORE / name
 
 
-def make_distilgpt2(out: Path) -> None:
-    """Trained briefly on generated arithmetic, so that no data set is needed."""
+def generated(script: str, arguments: str) -> str:
+    """The models are trained on generated pairs, so that no data set is needed."""
+    command = [sys.executable, str(ROOT / "examples" / script), *arguments.split()]
+    return subprocess.check_output(command, text=True)
+
+
+def train(base: str, pairs: str, out: Path, settings: str = "") -> None:
     data = out.with_suffix(".jsonl")
-    generate = [sys.executable, str(ROOT / "examples/arithmetic/generate.py"), "outcomes", "64"]
-    data.write_bytes(subprocess.check_output(generate))
-    train = [*TCRM, "train", "--base", "distilbert/distilgpt2", "--data", str(data)]
-    settings = ["--out", str(out), "--batch-size", "8", "--holdout", "0"]
-    subprocess.run([*train, *settings], check=True, stdout=sys.stderr)
+    data.write_text(pairs)
+    paths = ["--base", base, "--data", str(data), "--out", str(out)]
+    flags = f"--batch-size 8 --holdout 0 {settings}".split()
+    subprocess.run([*TCRM, "train", *paths, *flags], check=True, stdout=sys.stderr)
     shutil.rmtree(out / "training")
+
+
+def make_distilgpt2(out: Path) -> None:
+    train("distilbert/distilgpt2", generated("arithmetic/generate.py", "outcomes 64"), out)
 
 
 def make_qwen3(out: Path) -> None:
@@ -57,19 +65,22 @@ def make_qwen3(out: Path) -> None:
 
 
 def make_smollm2(out: Path) -> None:
-    """SmolLM2-135M-Instruct with a random head."""
-    import torch
+    """SmolLM2-135M-Instruct as a TCRM of diary entries, merged for the baselines."""
     from huggingface_hub import hf_hub_download
+    from peft import PeftModel
     from transformers import AutoModelForSequenceClassification
 
     base = "HuggingFaceTB/SmolLM2-135M-Instruct"
-    torch.manual_seed(0)
-    AutoModelForSequenceClassification.from_pretrained(base, num_labels=1).save_pretrained(out)
+    pairs = generated("diaries.py", "256")
+    settings = "--learning-rate 1e-3 --lora-rank 16"
+    adapter = kept("smollm2-adapter", lambda folder: train(base, pairs, folder, settings))
+    model = AutoModelForSequenceClassification.from_pretrained(base, num_labels=1, dtype="float32")
+    PeftModel.from_pretrained(model, adapter).merge_and_unload().save_pretrained(out)
     for name in ("tokenizer.json", "tokenizer_config.json"):
         shutil.copy(hf_hub_download(base, name), out)
 
 
-MODELS = {"distilgpt2": make_distilgpt2, "qwen3-0.6b": make_qwen3, "smollm2-135m": make_smollm2}
+MODELS = {"distilgpt2": make_distilgpt2, "qwen3-0.6b": make_qwen3, "smollm2-tcrm": make_smollm2}
 
 
 def checkpoint(model: str) -> Path:

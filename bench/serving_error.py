@@ -1,15 +1,16 @@
-"""How far each precision moves the scores of SmolLM2-135M-Instruct's trained weights, on text."""
+"""How far each precision moves the scores of a reward model trained from SmolLM2-135M-Instruct."""
 
+import json
 import random
 import sys
 
-from contenders import Turn, machine_arguments, relative_error, start
-from models import checkpoint
+from contenders import Curves, Turn, machine_arguments, relative_error, start
+from models import checkpoint, generated
 from server import print_table
 from transformers import AutoTokenizer
 from workloads import WORDS, Item
 
-MODEL = "smollm2-135m"
+MODEL = "smollm2-tcrm"
 REFERENCE = "transformers fp32"
 CONTENDERS = [
     "tcrm fp32",
@@ -20,42 +21,67 @@ CONTENDERS = [
     "llama.cpp int8",
     "transformers bf16",
 ]
+# A prompt and its response.
+Conversation = tuple[str, str]
 
 
-def conversations(count: int) -> list[Item]:
-    """Passages of the licence, as a prompt and its response, up to the end-of-turn token."""
-    tokenizer = AutoTokenizer.from_pretrained(checkpoint(MODEL))
+def diary_entries(count: int) -> list[Conversation]:
+    """New ones, of the kind that the model was trained on."""
+    pairs = map(json.loads, generated("diaries.py", f"{count // 2} --split test").splitlines())
+    return [(pair["prompt"], pair[side]) for pair in pairs for side in ("chosen", "rejected")]
+
+
+def licence_passages(count: int) -> list[Conversation]:
+    """The model has no opinion on these, so their scores differ less, and errors weigh more."""
     rng = random.Random(0)
 
-    def conversation() -> Item:
+    def passage() -> Conversation:
         first = rng.randrange(len(WORDS) - 80)
         middle = first + rng.randint(5, 20)
         end = middle + rng.randint(5, 60)
-        prompt = [{"role": "user", "content": " ".join(WORDS[first:middle])}]
-        opening = tokenizer.apply_chat_template(prompt, add_generation_prompt=True)["input_ids"]
-        response = tokenizer.encode(" ".join(WORDS[middle:end]) + tokenizer.eos_token)
-        return {"input_ids": opening + response, "prompt_length": len(opening)}
+        return " ".join(WORDS[first:middle]), " ".join(WORDS[middle:end])
 
-    return [conversation() for _ in range(count)]
+    return [passage() for _ in range(count)]
+
+
+def as_turn(conversations: list[Conversation]) -> Turn:
+    tokenizer = AutoTokenizer.from_pretrained(checkpoint(MODEL))
+
+    def item(prompt: str, response: str) -> Item:
+        chat = [{"role": "user", "content": prompt}]
+        opening = tokenizer.apply_chat_template(chat, add_generation_prompt=True)["input_ids"]
+        ids = opening + tokenizer.encode(response + tokenizer.eos_token)
+        return {"input_ids": ids, "prompt_length": len(opening)}
+
+    return Turn([[item(*conversation) for conversation in conversations]], reuses=False)
+
+
+def errors(given: Curves, exact: Curves) -> list[str]:
+    """At the last token, and at every token."""
+    ends = [[curve[-1:] for curve in curves] for curves in (given, exact)]
+    return [
+        f"{error:.4%}" for error in (relative_error(*ends), relative_error(given, exact))
+    ]
 
 
 def main() -> None:
     parser = machine_arguments(__doc__)
     parser.add_argument("--only", nargs="+", default=CONTENDERS, help="as in: 'tcrm int8'")
     args = parser.parse_args()
-    turn = Turn([conversations(48)], reuses=False)
+    turns = {"diaries": as_turn(diary_entries(32)), "licence": as_turn(licence_passages(32))}
     curves = {}
     for name in [REFERENCE, *args.only]:
         print(f"Running {name}", file=sys.stderr)
         with start(name, MODEL, args) as contender:
-            curves[name] = contender.take(turn)[1]
+            for texts, turn in turns.items():
+                curves[name, texts] = contender.take(turn)[1]
 
     def row(name: str) -> list[str]:
-        ends = [[curve[-1:] for curve in curves[each]] for each in (name, REFERENCE)]
-        errors = [relative_error(*ends), relative_error(curves[name], curves[REFERENCE])]
-        return [name, *(f"{100 * error:.2g}%" for error in errors)]
+        by_texts = [errors(curves[name, texts], curves[REFERENCE, texts]) for texts in turns]
+        return [name, *(cell for cells in by_texts for cell in cells)]
 
-    print_table(MODEL, [["", "last token", "every token"], *map(row, args.only)])
+    header = [f"{texts}, {where} token" for texts in turns for where in ("last", "every")]
+    print_table(MODEL, [["", *header], *map(row, args.only)])
 
 
 if __name__ == "__main__":

@@ -5,7 +5,7 @@ import statistics
 import sys
 from contextlib import ExitStack
 
-from contenders import Contender, Curves, Turn, machine_arguments, relative_error, start
+from contenders import Contender, Curves, Turn, is_chosen, machine_arguments, relative_error, start
 from models import MODELS
 from server import print_table
 from workloads import Item, chain, group, rollouts, shared_system_prompt, token_count
@@ -30,7 +30,7 @@ def start_all(stack: ExitStack, args: argparse.Namespace) -> Contenders:
     contenders: Contenders = {}
     for name, reuses in CONTENDERS:
         program = name.split()[0]
-        if args.only and program not in args.only:
+        if not is_chosen(name, args.only):
             continue
         print(f"Starting {name}", file=sys.stderr)
         running = contenders.get((name, not reuses)) if program != "tcrm" else None
@@ -73,7 +73,9 @@ def savings(contenders: Contenders, workload: str, repeats: int) -> list[list[st
         figures = [f"{median:.3g}", f"{median / ours:.2f}", f"{error:.1e}"]
         return [name, "yes" if reuses else "no", *figures]
 
-    header = ["", "reuses prefixes", "seconds", "against tcrm at that precision", "error"]
+    spread = statistics.pstdev(score for curve in exact for score in curve)
+    error = f"error, where the standard deviation is {spread:.2g}"
+    header = ["", "reuses prefixes", "seconds", "against tcrm at that precision", error]
     return [header, *(row(*key) for key in contenders)]
 
 

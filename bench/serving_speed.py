@@ -13,6 +13,7 @@ from contenders import (
     Curves,
     DidNotRun,
     Turn,
+    is_chosen,
     machine_arguments,
     relative_error,
     start,
@@ -34,6 +35,8 @@ AGREEMENT = {"fp32": 1e-3, "fp16": 0.1, "bf16": 0.1, "int8": 0.1}
 SINGLES = "groups, as single requests"
 # Some processors emulate bf16, and its turns would take hours.
 SLOWEST = 4
+# It holds a group, and leaves memory for the other contenders.
+SMALL_PREFIX_CACHE = ["--prefix-cache-bytes", str(2**29)]
 
 Workloads = dict[str, list[Item]]
 
@@ -67,7 +70,7 @@ def warmed_up(
     if not name.startswith(("transformers", "vllm")):
         with start(name, model, args) as converter:
             converter.take(turn)
-    contender = stack.enter_context(start(name, model, args))
+    contender = stack.enter_context(start(name, model, args, *SMALL_PREFIX_CACHE))
     contender.take(turn)
     return contender
 
@@ -77,7 +80,7 @@ def start_all(model: str, stack: ExitStack, args: argparse.Namespace) -> dict[st
     contenders, seconds = {}, {}
     for name in CONTENDERS[args.device]:
         program = name.split()[0]
-        if name != REFERENCE and args.only and not {name, program} & {*args.only}:
+        if name != REFERENCE and not is_chosen(name, args.only):
             continue
         print(f"Starting {name} on {model}", file=sys.stderr)
         try:

@@ -88,7 +88,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=float, default=75, help="to spend on each row")
     seconds = parser.parse_args().seconds
-    model = checkpoint("smollm2-135m")
+    model = checkpoint("smollm2-tcrm")
     rollouts = text_rollouts(random.Random(0))
     requests = {"12 rollouts": rollouts, "one rollout": [rollouts[8]]}
     table = [["request", "tokens", "vLLM, ms", "through tcrm, ms", "added", "rounds"]]
