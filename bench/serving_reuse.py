@@ -3,6 +3,7 @@
 import argparse
 import statistics
 import sys
+from collections.abc import Callable
 from contextlib import ExitStack
 
 from contenders import Contender, Curves, Turn, is_chosen, machine_arguments, relative_error, start
@@ -79,16 +80,29 @@ def savings(contenders: Contenders, workload: str, repeats: int) -> list[list[st
     return [header, *(row(*key) for key in contenders)]
 
 
-def cost(contenders: Contenders, rounds: int) -> str:
-    """In the order A, B, B, A, so that a drift in the machine's speed falls on both alike."""
+def added_time(contenders: Contenders, make_turn: Callable[[str, bool], Turn], rounds: int) -> str:
+    """How much longer tcrm takes with its prefix cache than without, in int8.
+
+    The order is A, B, B, A, so that a drift in the machine's speed falls on both alike.
+    """
     added = []
-    for turn in range(rounds):
+    for number in range(rounds):
         seconds = {True: 0.0, False: 0.0}
         for place, reuses in enumerate([True, False, False, True]):
-            items = rollouts(seed=f"unshared {turn} {place}")[:8]
-            seconds[reuses] += contenders["tcrm int8", reuses].take(Turn([items]))[0]
+            turn = make_turn(f"{make_turn.__name__} {number} {place}", reuses)
+            seconds[reuses] += contenders["tcrm int8", reuses].take(turn)[0]
         added.append(seconds[True] / seconds[False] - 1)
     return f"{statistics.mean(added):.1%} ±{statistics.stdev(added) / rounds**0.5:.1%}"
+
+
+def unshared(seed: str, _reuses: bool) -> Turn:
+    return Turn([rollouts(seed=seed)[:8]])
+
+
+def split_group(seed: str, reuses: bool) -> Turn:
+    """Concurrent requests with the cache, against one request without it."""
+    items = group(seed, 256, [128] * 8)
+    return Turn([[item] for item in items], at_once=True) if reuses else Turn([items])
 
 
 def main() -> None:
@@ -99,7 +113,8 @@ def main() -> None:
     args = parser.parse_args()
     with ExitStack() as stack:
         contenders = start_all(stack, args)
-        print("Added to rollouts that share nothing, in int8:", cost(contenders, rounds=8))
+        print("Added by sending a group as 8 requests:", added_time(contenders, split_group, 5))
+        print("Added to rollouts that share nothing:", added_time(contenders, unshared, 8))
         for workload in WORKLOADS:
             print_table(f"{args.model}, {workload}", savings(contenders, workload, args.repeats))
 
