@@ -59,9 +59,7 @@ def as_turn(conversations: list[Conversation]) -> Turn:
 def errors(given: Curves, exact: Curves) -> list[str]:
     """At the last token, and at every token."""
     ends = [[curve[-1:] for curve in curves] for curves in (given, exact)]
-    return [
-        f"{error:.4%}" for error in (relative_error(*ends), relative_error(given, exact))
-    ]
+    return [f"{error:.4%}" for error in (relative_error(*ends), relative_error(given, exact))]
 
 
 def main() -> None:
